@@ -1,0 +1,102 @@
+package wire
+
+import (
+	"encoding/json"
+	"time"
+
+	"github.com/tidemark-db/tidemark"
+)
+
+// Commit is the body of POST /v1/commit and POST /v1/prepared.
+type Commit struct {
+	Writes []Write `json:"writes,omitempty"`
+	Reads  []Read  `json:"reads,omitempty"`
+	tidemark.Annotation
+}
+
+// Write sets or deletes one key. It has exactly one of Text, JSON, Base64, Blob
+// and Delete.
+type Write struct {
+	Key         tidemark.Key    `json:"key"`
+	Text        *string         `json:"text,omitempty"`
+	JSON        json.RawMessage `json:"json,omitempty"`
+	Base64      Bytes           `json:"base64,omitzero"`
+	Blob        string          `json:"blob,omitempty"`
+	Delete      bool            `json:"delete,omitempty"`
+	ContentType string          `json:"content_type,omitempty"`
+	IfTID       *tidemark.TID   `json:"if_tid,omitempty"`
+}
+
+// Bytes is a base64 value. Nil is no value, unlike an empty one.
+type Bytes []byte
+
+// Read is a key and the tid at which it was seen; zero if it did not exist.
+type Read struct {
+	Key tidemark.Key `json:"key"`
+	// TID is a pointer so that leaving it out is an error, not a zero.
+	TID *tidemark.TID `json:"tid"`
+}
+
+// Committed answers a commit, a finish and an undo.
+type Committed struct {
+	TID tidemark.TID `json:"tid"`
+}
+
+// Commits is the body of POST /v1/commits: independent transactions that share
+// a request, and succeed or fail each on its own.
+type Commits struct {
+	Commits []KeyedCommit `json:"commits"`
+}
+
+// KeyedCommit is a commit with what would be its Idempotency-Key header.
+type KeyedCommit struct {
+	Commit
+	IdempotencyKey string `json:"idempotency_key,omitempty"`
+}
+
+// CommitResults answers POST /v1/commits, in the order asked.
+type CommitResults struct {
+	Results []CommitResult `json:"results"`
+}
+
+// CommitResult has either a tid or an error.
+type CommitResult struct {
+	TID   *tidemark.TID `json:"tid,omitempty"`
+	Error *Problem      `json:"error,omitempty"`
+}
+
+// Prepared answers a vote.
+type Prepared struct {
+	ID        string    `json:"id"`
+	ExpiresAt time.Time `json:"expires_at"`
+}
+
+// Aborted answers DELETE /v1/prepared/{id}.
+type Aborted struct {
+	ID string `json:"id"`
+}
+
+// Uploaded answers POST /v1/blobs.
+type Uploaded struct {
+	Blob string `json:"blob"`
+	Size int64  `json:"size"`
+}
+
+// Log answers GET /v1/transactions.
+type Log struct {
+	Transactions []LogEntry   `json:"transactions"`
+	AsOf         tidemark.TID `json:"as_of"`
+	NextCursor   string       `json:"next_cursor,omitempty"`
+}
+
+// LogEntry answers GET /v1/transactions/{tid}.
+type LogEntry struct {
+	tidemark.Transaction
+	Time time.Time `json:"time"`
+}
+
+// PackRequest is the body of POST /v1/pack.
+type PackRequest struct {
+	Before Before `json:"before"`
+	DryRun bool   `json:"dry_run,omitempty"`
+}
