@@ -1,0 +1,155 @@
+package pg
+
+import (
+	"bytes"
+	"context"
+	"crypto/rand"
+	"io"
+	"sync"
+
+	"github.com/jackc/pgerrcode"
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgtype"
+
+	"github.com/tidemark-db/tidemark"
+)
+
+// chunkSize bounds the memory of a transfer. Chunks record their own offsets,
+// so stored blobs do not depend on it.
+const chunkSize = 256 << 10
+
+var chunkBuffers = sync.Pool{New: func() any { return new([chunkSize]byte) }}
+
+// Upload streams a value into a new blob, which is collected unless a revision
+// uses it within a day. No connection is held while it waits for body. An error
+// from body is returned as it is.
+func (s *Store) Upload(ctx context.Context, body io.Reader) (id string, size int64, err error) {
+	id = rand.Text()
+	err = s.exec(ctx, `INSERT INTO blobs (id, state, expires_at) VALUES ($1, 'open', now() + interval '24 hours')
+		ON CONFLICT DO NOTHING`, id)
+	if err != nil {
+		return "", 0, err
+	}
+	if size, err = s.writeChunks(ctx, id, body); err == nil {
+		err = s.seal(ctx, id, size)
+	}
+	if err != nil {
+		s.Release(ctx, id)
+		return "", 0, err
+	}
+	return id, size, nil
+}
+
+func (s *Store) writeChunks(ctx context.Context, id string, body io.Reader) (size int64, err error) {
+	buffer, _ := chunkBuffers.Get().(*[chunkSize]byte)
+	defer chunkBuffers.Put(buffer)
+	for ended := false; !ended; {
+		// Not io.ReadFull, which reports a body that was cut short just like a last, short chunk.
+		n := 0
+		for n < chunkSize && !ended {
+			more, err := body.Read(buffer[n:])
+			n += more
+			if ended = err == io.EOF; err != nil && !ended {
+				return 0, err
+			}
+		}
+		if n == 0 {
+			break
+		}
+		err := s.exec(ctx, `INSERT INTO blob_chunks (blob, start, data) VALUES ($1, $2, $3) ON CONFLICT DO NOTHING`,
+			id, size, buffer[:n])
+		if sqlState(err) == pgerrcode.ForeignKeyViolation {
+			return 0, errUploadLost
+		}
+		if err != nil {
+			return 0, err
+		}
+		size += int64(n)
+	}
+	return size, nil
+}
+
+var errUploadLost = tidemark.ErrUnavailable.Errorf("the database lost part of this upload, as in a failover: send it again")
+
+// seal makes a blob usable, provided that every chunk is still there.
+func (s *Store) seal(ctx context.Context, id string, size int64) error {
+	return s.write(ctx, func(ctx context.Context) error {
+		tag, err := s.pool.Exec(ctx, `
+			UPDATE blobs SET state = 'sealed', size = $2, expires_at = now() + interval '24 hours'
+			WHERE id = $1 AND state <> 'dead'
+			  AND $2::bigint = (SELECT coalesce(sum(octet_length(data)), 0) FROM blob_chunks WHERE blob = $1)`, id, size)
+		if err == nil && tag.RowsAffected() == 0 {
+			return errUploadLost
+		}
+		return err
+	})
+}
+
+// Release lets the next collection take those of the blobs that nothing uses.
+// It is a courtesy: if it fails, they expire in their own time.
+func (s *Store) Release(ctx context.Context, ids ...string) {
+	if len(ids) == 0 {
+		return
+	}
+	if err := s.exec(context.WithoutCancel(ctx), `UPDATE blobs SET expires_at = now() WHERE id = ANY ($1)`, ids); err != nil {
+		s.config.Logger.Debug("unused blobs were left to expire", "error", err)
+	}
+}
+
+// blobSize returns 0 for a blob that is not there.
+func (s *Store) blobSize(ctx context.Context, id string) (size int64, err error) {
+	err = s.read(ctx, func(ctx context.Context) error {
+		return s.pool.QueryRow(ctx, `SELECT coalesce((SELECT size FROM blobs WHERE id = $1), 0)`, id).Scan(&size)
+	})
+	return size, err
+}
+
+// Open returns a revision's value. A blob is fetched a chunk at a time, under
+// ctx; if it is collected meanwhile, reading fails with [tidemark.ErrPacked].
+func (s *Store) Open(ctx context.Context, r *Revision) io.ReadSeeker {
+	if r.Blob == "" {
+		return bytes.NewReader(r.Value)
+	}
+	return io.NewSectionReader(&blobReader{ctx: ctx, store: s, id: r.Blob}, 0, r.Size)
+}
+
+// blobReader remembers the chunk it read last. It is not safe for concurrent use.
+type blobReader struct {
+	ctx   context.Context
+	store *Store
+	id    string
+	start int64
+	chunk []byte
+}
+
+func (b *blobReader) ReadAt(p []byte, offset int64) (n int, err error) {
+	for n < len(p) {
+		if offset < b.start || offset >= b.start+int64(len(b.chunk)) {
+			if err := b.fetch(offset); err != nil {
+				return n, err
+			}
+		}
+		copied := copy(p[n:], b.chunk[offset-b.start:])
+		n += copied
+		offset += int64(copied)
+	}
+	return n, nil
+}
+
+func (b *blobReader) fetch(offset int64) error {
+	b.chunk = b.chunk[:0]
+	err := b.store.read(b.ctx, func(ctx context.Context) error {
+		var data pgtype.DriverBytes
+		rows, _ := b.store.pool.Query(ctx,
+			`SELECT start, data FROM blob_chunks WHERE blob = $1 AND start <= $2 ORDER BY start DESC LIMIT 1`, b.id, offset)
+		_, err := pgx.ForEachRow(rows, []any{&b.start, &data}, func() error {
+			b.chunk = append(b.chunk[:0], data...)
+			return nil
+		})
+		return err
+	})
+	if err == nil && (len(b.chunk) == 0 || offset >= b.start+int64(len(b.chunk))) {
+		return tidemark.ErrPacked.Errorf("this revision was packed or evicted while it was being read")
+	}
+	return err
+}

@@ -1,0 +1,211 @@
+package pg
+
+import (
+	"context"
+	"errors"
+	"io"
+	"math/rand/v2"
+	"sync"
+	"time"
+
+	"github.com/tidemark-db/tidemark"
+)
+
+// Commit is a transaction to be committed: all its writes, if all its checks hold.
+type Commit struct {
+	Writes []Write
+	Checks []Check
+	tidemark.Annotation
+	Identity string
+	// IdempotencyKey makes a repeat by the same Identity return the first result.
+	IdempotencyKey string
+	// ReportExisted asks for [Result.Existed], at the cost of a lookup.
+	ReportExisted bool
+}
+
+// Write is a new revision. Unless Deleted, its value is one of Value, Body and Blob.
+type Write struct {
+	Space tidemark.Space
+	Key   tidemark.Key
+	Value []byte
+	// Body is read to its end before anything is committed.
+	Body io.Reader
+	// Blob is the id of an upload, or of another revision's blob.
+	Blob        string
+	ContentType string
+	ETag        string
+	Deleted     bool
+	// Purged marks a deletion that leaves no tombstone to list.
+	Purged bool
+
+	size int64
+	// from is an earlier revision of the key to copy.
+	from tidemark.TID
+}
+
+// Check is a condition on a key, tested under the commit lock.
+type Check struct {
+	Space tidemark.Space
+	Key   tidemark.Key
+	Test  Test
+	TID   tidemark.TID
+}
+
+// Test is a kind of [Check]. The numbers are those of the procedure commit_batch.
+type Test int16
+
+const (
+	isWrite Test = iota
+	// IsCurrent holds if TID is the key's newest revision, or TID is zero and the key does not exist.
+	IsCurrent
+	// MatchesOneOf holds if the key exists at the TID of any such check in the commit.
+	MatchesOneOf
+	// Exists holds if the key has a value.
+	Exists
+	// NotAfter holds if the key has no revision, deletions included, later than TID.
+	NotAfter
+	// Unfenced holds if no prefix of the key was written in [Fences] after TID,
+	// and TID is not below the oldest fence or purge marker kept.
+	Unfenced
+	notPacked
+)
+
+// Result describes a successful commit.
+type Result struct {
+	// TID is the new transaction's, or the last tid if there were no writes.
+	TID tidemark.TID
+	// Existed tells whether the first written key had a value before.
+	Existed bool
+}
+
+// Committed is a batch that this node has just committed.
+type Committed struct {
+	StoreID string
+	// Previous is the log entry that directly precedes Transactions.
+	Previous     tidemark.TID
+	Transactions []tidemark.Transaction
+	// Size counts the transactions sent, whatever their outcome.
+	Size int
+}
+
+// OnCommit has fn called after each batch, before its callers are answered.
+func (s *Store) OnCommit(fn func(Committed)) { s.onCommit.Store(&fn) }
+
+// Commit is the one write path. Failed checks give a [tidemark.ErrConflict] that
+// lists their keys. ctx governs uploads and waits for prepared rivals; once sent,
+// a commit runs to its end. Only [tidemark.ErrOutcomeUnknown] leaves it in doubt.
+func (s *Store) Commit(ctx context.Context, c Commit) (Result, error) {
+	sub := &submission{Commit: c}
+	s.submit(ctx, sub)
+	return sub.result, sub.err
+}
+
+// CommitEach commits independent transactions together, and returns a result and
+// an error for each.
+func (s *Store) CommitEach(ctx context.Context, commits []Commit) ([]Result, []error) {
+	subs := make([]*submission, len(commits))
+	for i := range commits {
+		subs[i] = &submission{Commit: commits[i]}
+	}
+	s.submit(ctx, subs...)
+	results, errs := make([]Result, len(subs)), make([]error, len(subs))
+	for i, sub := range subs {
+		results[i], errs[i] = sub.result, sub.err
+	}
+	return results, errs
+}
+
+// kind is what a submission asks for, numbered as in commit_batch.
+type kind int16
+
+const (
+	kindCommit kind = iota
+	kindVote
+	kindFinish
+	kindRecall
+)
+
+// submission is a transaction on its way through a batch.
+type submission struct {
+	Commit
+	kind     kind
+	prepared string
+	// idempotency and fingerprint are digests of the key and of the request.
+	idempotency, fingerprint []byte
+	// uploads are the blobs made for this submission alone.
+	uploads []string
+
+	result Result
+	err    error
+}
+
+var errLocked = tidemark.ErrLocked.Errorf(
+	"prepared transactions have kept a key of this one locked for twice the transaction timeout: try again")
+
+// submit stages the submissions and sends them until none is locked out.
+func (s *Store) submit(ctx context.Context, subs ...*submission) {
+	waiting := make([]*submission, 0, len(subs))
+	for _, sub := range subs {
+		if sub.err = s.stage(ctx, sub); sub.err == nil {
+			waiting = append(waiting, sub)
+		}
+	}
+	deadline := time.Now().Add(2 * s.config.TransactionTimeout)
+	for pause := 5 * time.Millisecond; len(waiting) > 0; pause = min(2*pause, 200*time.Millisecond) {
+		unlocked := s.unlocked.wait()
+		s.commits.Do(waiting...)
+		var locked []*submission
+		for _, sub := range waiting {
+			if errors.Is(sub.err, tidemark.ErrLocked) {
+				locked = append(locked, sub)
+			}
+		}
+		// Rivals wait here, outside any batch and any lock, so they delay no one
+		// and cannot deadlock. Locks ended on other nodes are found by polling.
+		waiting = locked
+		if len(waiting) == 0 || time.Now().After(deadline) || !sleep(ctx, pause/2+rand.N(pause/2), unlocked) {
+			break
+		}
+	}
+	for _, sub := range subs {
+		if sub.err != nil && !errors.Is(sub.err, tidemark.ErrOutcomeUnknown) {
+			s.Release(ctx, sub.uploads...)
+		}
+	}
+}
+
+// sleep waits for d or for wake, and reports false if ctx ended first.
+func sleep(ctx context.Context, d time.Duration, wake <-chan struct{}) bool {
+	timer := time.NewTimer(d)
+	defer timer.Stop()
+	select {
+	case <-timer.C:
+	case <-wake:
+	case <-ctx.Done():
+	}
+	return ctx.Err() == nil
+}
+
+// signal wakes everyone who waits for it.
+type signal struct {
+	mu   sync.Mutex // guards next
+	next chan struct{}
+}
+
+func (s *signal) wait() <-chan struct{} {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.next == nil {
+		s.next = make(chan struct{})
+	}
+	return s.next
+}
+
+func (s *signal) raise() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.next != nil {
+		close(s.next)
+		s.next = nil
+	}
+}

@@ -1,0 +1,93 @@
+package pg
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/tidemark-db/tidemark"
+)
+
+var (
+	errTimedOut = tidemark.ErrTimedOut.Errorf(
+		"the prepared transaction timed out and was aborted: it wrote nothing and never will. Prepare it again")
+	errUnknownPrepared = tidemark.ErrNotFound.Errorf(
+		"there is no prepared transaction with this id (ended ones are remembered for 7 days)")
+)
+
+// Prepare votes on a transaction over objects: it tests the checks, then locks
+// the written keys exclusively and the checked ones shared, all at once. Until
+// the time returned, Finish cannot conflict.
+func (s *Store) Prepare(ctx context.Context, c Commit) (id string, expires time.Time, err error) {
+	sub := &submission{Commit: c, kind: kindVote, prepared: rand.Text()}
+	s.submit(ctx, sub)
+	if sub.err != nil {
+		return "", time.Time{}, sub.err
+	}
+	return sub.prepared, sub.result.TID.Time(), nil
+}
+
+// Finish commits a prepared transaction. Repeating it returns the same tid.
+func (s *Store) Finish(ctx context.Context, id string) (tidemark.TID, error) {
+	if !isOneLine(id) {
+		return 0, errUnknownPrepared
+	}
+	sub := &submission{kind: kindFinish, prepared: id}
+	var voted bool
+	err := s.write(ctx, func(ctx context.Context) error {
+		var b pgx.Batch
+		b.Queue(`SELECT key, deleted, size, coalesce(content_type, ''), coalesce(blob, ''), value
+			FROM prepared_writes WHERE prepared = $1 ORDER BY position`, id).Query(func(rows pgx.Rows) (err error) {
+			sub.Writes, err = pgx.CollectRows(rows, func(row pgx.CollectableRow) (Write, error) {
+				w := Write{Space: tidemark.Objects}
+				err := row.Scan(&w.Key, &w.Deleted, &w.size, &w.ContentType, &w.Blob, &w.Value)
+				return w, err
+			})
+			return err
+		})
+		// Still voted after its writes were read, it had them all.
+		b.Queue(`SELECT state = 'voted', coalesce("user", ''), coalesce(description, ''), nullif(meta, ''), coalesce(identity, '')
+			FROM prepared WHERE id = $1`, id).QueryRow(func(row pgx.Row) error {
+			return row.Scan(&voted, &sub.User, &sub.Description, (*[]byte)(&sub.Meta), &sub.Identity)
+		})
+		return s.pool.SendBatch(ctx, &b).Close()
+	})
+	if errors.Is(err, pgx.ErrNoRows) {
+		return 0, errUnknownPrepared
+	}
+	if err != nil {
+		return 0, err
+	}
+	if !voted {
+		sub.kind = kindRecall
+	}
+	s.submit(ctx, sub)
+	return sub.result.TID, sub.err
+}
+
+// Abort drops a prepared transaction and its locks. Repeating it is harmless.
+func (s *Store) Abort(ctx context.Context, id string) error {
+	if !isOneLine(id) {
+		return errUnknownPrepared
+	}
+	var state *string
+	err := s.write(ctx, func(ctx context.Context) error {
+		return s.pool.QueryRow(ctx, `CALL abort_prepared($1::text)`, id).Scan(&state)
+	})
+	if err != nil {
+		return err
+	}
+	s.unlocked.raise()
+	switch {
+	case state == nil:
+		return errUnknownPrepared
+	case *state == "timed_out":
+		return errTimedOut
+	case *state == "committed":
+		return tidemark.ErrAlreadyCommitted.Errorf("the prepared transaction has been committed: undo it to reverse it")
+	}
+	return nil
+}
