@@ -63,6 +63,15 @@ func (h Head) Readable(before tidemark.TID) error {
 		before, h.PackTID)
 }
 
+// ReadableAt is Readable for a read that sees nothing after a cursor. If it is
+// only the cursor that a pack has passed, a later one will do: that is [ErrRewound].
+func (h Head) ReadableAt(at Cursor, before tidemark.TID) error {
+	if err := h.Readable(before); err != nil || at.TID >= h.PackHorizon {
+		return err
+	}
+	return ErrRewound
+}
+
 // Visible gives an object's revision as it reads once the pack in force has
 // finished, so that answers do not depend on its progress or on any cache: a
 // deletion older than the pack is as if the key had never been written.

@@ -55,7 +55,7 @@ func (s *Store) List(ctx context.Context, at Cursor, q ListQuery) ([]tidemark.Re
 		return r, err
 	}, listSQL, spaceNumber(q.Space), q.Prefix, from, int64(before), int64(at.TID), q.WithDeleted, q.Limit)
 	if err == nil && q.Space == tidemark.Objects {
-		err = head.Readable(before)
+		err = head.ReadableAt(at, q.Before)
 	}
 	return found, err
 }

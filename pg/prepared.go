@@ -68,6 +68,18 @@ func (s *Store) Finish(ctx context.Context, id string) (tidemark.TID, error) {
 	return sub.result.TID, sub.err
 }
 
+// PreparedWithin reports whether every key a prepared transaction locks begins with prefix.
+func (s *Store) PreparedWithin(ctx context.Context, id, prefix string) (within bool, err error) {
+	if !isOneLine(id) {
+		return false, errUnknownPrepared
+	}
+	err = s.read(ctx, func(ctx context.Context) error {
+		return s.pool.QueryRow(ctx, `SELECT NOT EXISTS (SELECT FROM prepared_locks WHERE prepared = $1 AND NOT starts_with(key, $2))`,
+			id, prefix).Scan(&within)
+	})
+	return within, err
+}
+
 // Abort drops a prepared transaction and its locks. Repeating it is harmless.
 func (s *Store) Abort(ctx context.Context, id string) error {
 	if !isOneLine(id) {

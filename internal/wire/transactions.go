@@ -1,7 +1,9 @@
 package wire
 
 import (
+	"encoding/base64"
 	"encoding/json"
+	"strings"
 	"time"
 
 	"github.com/tidemark-db/tidemark"
@@ -29,6 +31,29 @@ type Write struct {
 
 // Bytes is a base64 value. Nil is no value, unlike an empty one.
 type Bytes []byte
+
+// UnmarshalJSON also accepts line breaks, missing padding and the URL-safe
+// alphabet, all of which common tools produce.
+func (b *Bytes) UnmarshalJSON(data []byte) (err error) {
+	if string(data) == "null" {
+		return nil
+	}
+	if len(data) >= 2 && data[0] == '"' {
+		if *b, err = base64.StdEncoding.AppendDecode(Bytes{}, data[1:len(data)-1]); err == nil {
+			return nil
+		}
+	}
+	var text string
+	if json.Unmarshal(data, &text) != nil {
+		return tidemark.ErrInvalidRequest.Errorf("expected a base64 string")
+	}
+	if *b, err = base64.RawStdEncoding.AppendDecode(Bytes{}, []byte(strings.TrimRight(plainBase64.Replace(text), "="))); err != nil {
+		return tidemark.ErrInvalidRequest.Errorf("not base64: %v", err)
+	}
+	return nil
+}
+
+var plainBase64 = strings.NewReplacer("-", "+", "_", "/", " ", "", "\n", "", "\r", "", "\t", "")
 
 // Read is a key and the tid at which it was seen; zero if it did not exist.
 type Read struct {

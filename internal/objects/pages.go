@@ -1,0 +1,183 @@
+package objects
+
+import (
+	"context"
+	"encoding/base64"
+	"errors"
+	"strings"
+
+	"github.com/tidemark-db/tidemark"
+	"github.com/tidemark-db/tidemark/internal/wire"
+	"github.com/tidemark-db/tidemark/invalidations"
+	"github.com/tidemark-db/tidemark/pg"
+)
+
+// Paging selects a page of a list.
+type Paging struct {
+	Limit int
+	// Cursor is the previous page's next cursor, or empty.
+	Cursor string
+}
+
+// position is what a cursor says.
+type position struct {
+	// asOf is the first page's, which keeps later pages on its snapshot.
+	asOf tidemark.TID
+	// bound is a listing's "before", or the last tid returned from a history or the log.
+	bound tidemark.TID
+	// key is the last key a listing returned.
+	key tidemark.Key
+}
+
+func (p position) String() string {
+	return base64.RawURLEncoding.EncodeToString([]byte(p.asOf.String() + " " + p.bound.String() + " " + string(p.key)))
+}
+
+func parseCursor(cursor string) (p position, err error) {
+	text, err := base64.RawURLEncoding.DecodeString(cursor)
+	if parts := strings.SplitN(string(text), " ", 3); err == nil && len(parts) == 3 {
+		asOf, badAsOf := tidemark.ParseTID(parts[0])
+		bound, badBound := tidemark.ParseTID(parts[1])
+		if badAsOf == nil && badBound == nil && pg.ValidatePrefix(parts[2]) == nil {
+			return position{asOf, bound, tidemark.Key(parts[2])}, nil
+		}
+	}
+	return p, tidemark.ErrInvalidRequest.Errorf("cursor %.40q is not one this server gave: pass next_cursor on unchanged", cursor)
+}
+
+// List returns a page of the keys that query selects, in any space.
+func (r *Reader) List(ctx context.Context, query pg.ListQuery, page Paging, want invalidations.Freshness) (result wire.Listing, err error) {
+	var from position
+	if page.Cursor != "" {
+		if from, err = parseCursor(page.Cursor); err != nil {
+			return result, err
+		}
+		query.After, query.Before, want.MinTID = from.key, from.bound, max(want.MinTID, from.asOf)
+	}
+	query.Limit = page.Limit + 1
+	err = r.follower.Read(ctx, want, func(view *invalidations.View) (err error) {
+		at := view.Cursor
+		if page.Cursor != "" && from.asOf >= view.PackHorizon && from.asOf >= view.LogFloor {
+			at.TID = from.asOf
+		} else if page.Cursor != "" {
+			return tidemark.ErrPacked.Errorf("the snapshot of this listing has been packed away: start it again")
+		}
+		result.AsOf = at.TID
+		result.Objects, err = r.store.List(ctx, at, query)
+		if page.Cursor != "" && errors.Is(err, pg.ErrRewound) && view.TID != at.TID {
+			// No later view can help if the first page's tid has gone; Reach says so if it has.
+			if _, gone := r.follower.Reach(ctx, invalidations.Freshness{KnownTID: at.TID}); gone != nil {
+				return gone
+			}
+		}
+		return err
+	})
+	if len(result.Objects) > page.Limit {
+		result.Objects = result.Objects[:page.Limit]
+		result.NextCursor = position{result.AsOf, query.Before, result.Objects[page.Limit-1].Key}.String()
+	}
+	return result, err
+}
+
+// History returns a page of an object's revisions before a tid, newest first.
+func (r *Reader) History(ctx context.Context, key tidemark.Key, before tidemark.TID, page Paging, want invalidations.Freshness) (result wire.History, err error) {
+	if page.Cursor != "" {
+		from, err := parseCursor(page.Cursor)
+		if err != nil {
+			return result, err
+		}
+		before, want.MinTID = from.bound, max(want.MinTID, from.asOf)
+	}
+	var found []pg.Authored
+	err = r.follower.Read(ctx, want, func(view *invalidations.View) (err error) {
+		result.AsOf = view.TID
+		found, err = r.store.History(ctx, view.Cursor, key, before, page.Limit+1)
+		return err
+	})
+	if err == nil && len(found) == 0 && before == pg.Latest {
+		err = tidemark.ErrNotFound.Errorf("key %q has no revision", key)
+	}
+	if len(found) > page.Limit {
+		found = found[:page.Limit]
+		result.NextCursor = position{asOf: result.AsOf, bound: found[page.Limit-1].TID}.String()
+	}
+	result.Revisions = make([]wire.HistoryEntry, len(found))
+	for i, a := range found {
+		result.Revisions[i] = wire.HistoryEntry{Revision: a.Revision, Time: a.TID.Time(), User: a.User, Description: a.Description, Identity: a.Identity}
+	}
+	return result, err
+}
+
+// LogQuery selects the transactions strictly between two tids that pass a filter.
+type LogQuery struct {
+	Since, Before tidemark.TID
+	Descending    bool
+	Filter        invalidations.Filter
+}
+
+// logReads bounds the queries made for one page, which may thus be short, or even empty, and have a next cursor.
+const logReads = 32
+
+// Log returns a page of the log.
+func (r *Reader) Log(ctx context.Context, query LogQuery, page Paging, want invalidations.Freshness) (result wire.Log, err error) {
+	if page.Cursor != "" {
+		from, err := parseCursor(page.Cursor)
+		if err != nil {
+			return result, err
+		}
+		query, want.MinTID = query.past(from.bound), max(want.MinTID, from.asOf)
+	}
+	err = r.follower.Read(ctx, want, func(view *invalidations.View) error {
+		result = wire.Log{Transactions: []wire.LogEntry{}, AsOf: view.TID}
+		rest, passed := query, tidemark.TID(0)
+		for reads := range logReads {
+			// Later reads are larger, since the filter has proved to pass few.
+			found, err := r.store.Transactions(ctx, view.Cursor, rest.Since, rest.Before, rest.Descending, (page.Limit+1)<<min(2*reads, 10))
+			if err != nil || len(found) == 0 {
+				return err
+			}
+			for _, t := range found {
+				if t.Changes = query.Filter.Select(t.Changes); len(t.Changes) > 0 {
+					if len(result.Transactions) == page.Limit {
+						result.NextCursor = position{asOf: view.TID, bound: passed}.String()
+						return nil
+					}
+					result.Transactions = append(result.Transactions, wire.LogEntry{Transaction: t, Time: t.TID.Time()})
+				}
+				passed = t.TID
+			}
+			rest = rest.past(passed)
+		}
+		result.NextCursor = position{asOf: view.TID, bound: passed}.String()
+		return nil
+	})
+	return result, err
+}
+
+// past returns what remains of the query after a tid, in its direction.
+func (q LogQuery) past(tid tidemark.TID) LogQuery {
+	if q.Descending {
+		q.Before = tid
+	} else {
+		q.Since = tid
+	}
+	return q
+}
+
+// Transaction returns one entry of the log.
+func (r *Reader) Transaction(ctx context.Context, tid tidemark.TID, want invalidations.Freshness) (result tidemark.Transaction, err error) {
+	err = r.follower.Read(ctx, want, func(view *invalidations.View) error {
+		found, err := r.store.Transactions(ctx, view.Cursor, tid-1, min(tid, view.TID)+1, false, 1)
+		switch {
+		case err != nil:
+			return err
+		case len(found) == 1:
+			result = found[0]
+			return nil
+		case tid < view.PackTID:
+			return tidemark.ErrPacked.Errorf("transaction %d is not kept: the store is packed up to %d", tid, view.PackTID)
+		}
+		return tidemark.ErrNotFound.Errorf("there is no transaction %d", tid)
+	})
+	return result, err
+}
