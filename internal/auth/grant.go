@@ -2,6 +2,7 @@
 package auth
 
 import (
+	"context"
 	"strings"
 
 	"github.com/tidemark-db/tidemark"
@@ -40,8 +41,16 @@ type Grant struct {
 	Role     Role
 	// Prefix is what every key the caller touches or hears of must begin with.
 	Prefix string
-	// Revoked is closed when the grant ends. It may be nil.
-	Revoked <-chan struct{}
+
+	life context.Context
+}
+
+// Life returns a context that ends when the grant is revoked.
+func (g *Grant) Life() context.Context {
+	if g.life == nil {
+		return context.Background()
+	}
+	return g.life
 }
 
 // Require refuses a caller whose role is too low. Administration concerns the

@@ -49,7 +49,7 @@ type Tokens struct {
 
 type tokenGrant struct {
 	Grant
-	revoke chan struct{}
+	revoke context.CancelFunc
 }
 
 // NewTokens returns an authenticator for the tokens in a store.
@@ -94,14 +94,14 @@ func (t *Tokens) refresh(ctx context.Context) error {
 		}
 		hash := [sha256.Size]byte(token.Hash)
 		if known[hash] = t.known[hash]; known[hash] == nil {
-			revoke := make(chan struct{})
+			life, revoke := context.WithCancel(context.Background())
 			identity := strings.TrimSpace("token:" + token.ID + " " + token.Name)
-			known[hash] = &tokenGrant{Grant{Identity: identity, Role: role, Prefix: token.Prefix, Revoked: revoke}, revoke}
+			known[hash] = &tokenGrant{Grant{Identity: identity, Role: role, Prefix: token.Prefix, life: life}, revoke}
 		}
 	}
 	for hash, grant := range t.known {
 		if known[hash] == nil {
-			close(grant.revoke)
+			grant.revoke()
 		}
 	}
 	t.known, t.refreshed = known, began

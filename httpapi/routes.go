@@ -1,0 +1,86 @@
+package httpapi
+
+import (
+	"net/http"
+	"slices"
+	"strings"
+
+	"github.com/go-chi/chi/v5"
+
+	"github.com/tidemark-db/tidemark"
+	"github.com/tidemark-db/tidemark/internal/auth"
+)
+
+// route is a row of the route table.
+type route struct {
+	// method may list several, separated by spaces.
+	method, pattern string
+	role            auth.Role
+	// params lists the query parameters it takes, separated by spaces. A * marks a repeatable one.
+	params    string
+	anyParams bool
+	// waits marks a route that may stay open, and counts as a subscriber instead of a request.
+	waits  bool
+	handle func(*exchange) error
+}
+
+func (rt route) methods() []string { return strings.Fields(rt.method) }
+
+const (
+	freshness = " min_tid known_tid consistency"
+	paging    = " limit cursor"
+	filters   = " prefix* space*"
+)
+
+func (a *API) routes() []route {
+	return slices.Concat([]route{
+		{method: "GET HEAD", pattern: "/v1/objects/*", role: auth.Read, params: "before tid" + freshness, handle: a.load},
+		{method: "PUT", pattern: "/v1/objects/*", role: auth.Write, params: "user description", handle: a.put},
+		{method: "DELETE", pattern: "/v1/objects/*", role: auth.Write, params: "user description", handle: a.delete},
+		{method: "GET", pattern: "/v1/objects", role: auth.Read, params: "prefix before" + paging + freshness, handle: a.list},
+		{method: "GET", pattern: "/v1/history/*", role: auth.Read, params: "before" + paging + freshness, handle: a.history},
+		{method: "POST", pattern: "/v1/load", role: auth.Read, params: freshness, handle: a.loadMany},
+		{method: "GET", pattern: "/v1/status", role: auth.Read, params: freshness, handle: a.status},
+
+		{method: "POST", pattern: "/v1/commit", role: auth.Write, handle: a.commit},
+		{method: "POST", pattern: "/v1/commits", role: auth.Write, handle: a.commitEach},
+		{method: "POST", pattern: "/v1/prepared", role: auth.Write, handle: a.prepare},
+		{method: "POST", pattern: "/v1/prepared/{id}/commit", role: auth.Write, handle: a.finish},
+		{method: "DELETE", pattern: "/v1/prepared/{id}", role: auth.Write, handle: a.abort},
+		{method: "POST", pattern: "/v1/blobs", role: auth.Write, handle: a.upload},
+		{method: "GET", pattern: "/v1/transactions", role: auth.Read, params: "order since before" + filters + paging + freshness, handle: a.log},
+		{method: "GET", pattern: "/v1/transactions/{tid}", role: auth.Read, params: freshness, handle: a.transaction},
+		{method: "POST", pattern: "/v1/transactions/{tid}/undo", role: auth.Write, handle: a.undo},
+		{method: "POST", pattern: "/v1/pack", role: auth.Admin, handle: a.pack},
+
+		{method: "GET", pattern: "/v1/invalidations", role: auth.Read, params: "since store_id limit wait" + filters, waits: true, handle: a.replay},
+		{method: "GET", pattern: "/v1/invalidations/stream", role: auth.Read, params: "since store_id" + filters, waits: true, handle: a.stream},
+		{method: "POST", pattern: "/v1/verify", role: auth.Read, params: freshness, handle: a.verify},
+
+		{method: "GET HEAD", pattern: "/healthz", role: auth.Anyone, anyParams: true, handle: a.health},
+		{method: "GET HEAD", pattern: "/readyz", role: auth.Anyone, anyParams: true, handle: a.ready},
+		{method: "GET", pattern: "/metrics", role: auth.Read, anyParams: true, handle: delegate(a.config.Metrics.Handler())},
+	})
+}
+
+// delegate serves a route with a handler that needs nothing of the exchange.
+func delegate(h http.Handler) func(*exchange) error {
+	return func(x *exchange) error {
+		h.ServeHTTP(x, x.request)
+		return nil
+	}
+}
+
+func (a *API) noRoute(x *exchange) error {
+	var allowed []string
+	for _, method := range []string{http.MethodGet, http.MethodHead, http.MethodPut, http.MethodPost, http.MethodPatch, http.MethodDelete} {
+		if a.router.Match(chi.NewRouteContext(), method, x.request.URL.Path) {
+			allowed = append(allowed, method)
+		}
+	}
+	if len(allowed) == 0 {
+		return tidemark.ErrNoRoute.Errorf("there is no route %.200q: /docs lists them all", x.request.URL.Path)
+	}
+	x.Header().Set("Allow", strings.Join(allowed, ", "))
+	return tidemark.ErrMethodNotAllowed.Errorf("this route does not take %.20s: use %s", x.request.Method, strings.Join(allowed, " or "))
+}

@@ -1,0 +1,101 @@
+package httpapi
+
+import (
+	"io"
+	"net/http"
+	"strconv"
+	"sync/atomic"
+	"time"
+
+	"github.com/tidemark-db/tidemark"
+	"github.com/tidemark-db/tidemark/pg"
+)
+
+var (
+	// sandbox keeps stored HTML and SVG from running with the console's origin.
+	sandbox      = []string{"sandbox; default-src 'none'; img-src data:; style-src 'unsafe-inline'"}
+	acceptsBytes = []string{"bytes"}
+)
+
+// serveValue sends a revision's value, or the part or the 304 that the request asks for.
+func (x *exchange) serveValue(r *pg.Revision, etag string, modified time.Time) error {
+	header := x.Header()
+	header["Content-Type"], header["Etag"] = []string{r.ContentType}, []string{etag}
+	header["Content-Security-Policy"], header["Accept-Ranges"] = sandbox, acceptsBytes
+	if r.Blob == "" && modified.IsZero() && !isConditional(x.request.Header) {
+		header["Content-Length"] = []string{strconv.Itoa(len(r.Value))}
+		x.WriteHeader(http.StatusOK)
+		_, err := x.Write(r.Value)
+		return err
+	}
+	if r.Blob != "" {
+		if err := x.reserve(transferMemory); err != nil {
+			return err
+		}
+	}
+	return x.serveContent(x.api.config.Store.Open(x.context(), r), r.Revision, modified)
+}
+
+func isConditional(h http.Header) bool {
+	return h["Range"] != nil || h["If-None-Match"] != nil || h["If-Match"] != nil
+}
+
+// serveContent is http.ServeContent with this API's errors.
+func (x *exchange) serveContent(content io.ReadSeeker, r tidemark.Revision, modified time.Time) error {
+	w, source := &heldWriter{exchange: x}, &watchedReader{ReadSeeker: content}
+	http.ServeContent(w, x.request, "", modified, source)
+	switch {
+	case w.held == http.StatusPreconditionFailed:
+		return preconditionFailed(r.Key, r.TID)
+	case w.held >= http.StatusBadRequest:
+		x.Header()["Cache-Control"] = noCache
+		return tidemark.ErrRangeNotSatisfiable.Errorf("range %.100q is malformed, or lies outside the value's %d bytes", x.request.Header.Get("Range"), r.Size)
+	case source.failure() != nil:
+		x.Header().Del("Content-Range")
+		return source.failure()
+	case x.status == 0:
+		x.WriteHeader(w.held)
+	}
+	return nil
+}
+
+// heldWriter holds back the status until there are bytes to send, so that a value
+// which cannot be read at all gets a proper error, and drops the text of refusals.
+type heldWriter struct {
+	*exchange
+	held int
+}
+
+func (w *heldWriter) WriteHeader(status int) { w.held = status }
+
+func (w *heldWriter) Write(p []byte) (int, error) {
+	if w.held >= http.StatusBadRequest {
+		return len(p), nil
+	}
+	if w.status == 0 {
+		w.exchange.WriteHeader(w.held)
+	}
+	return w.exchange.Write(p)
+}
+
+// watchedReader keeps the error that http.ServeContent would swallow. Multiple
+// ranges are read on another goroutine, which may outlive the call.
+type watchedReader struct {
+	io.ReadSeeker
+	err atomic.Pointer[error]
+}
+
+func (r *watchedReader) Read(p []byte) (int, error) {
+	n, err := r.ReadSeeker.Read(p)
+	if err != nil && err != io.EOF {
+		r.err.Store(&err)
+	}
+	return n, err
+}
+
+func (r *watchedReader) failure() error {
+	if err := r.err.Load(); err != nil {
+		return *err
+	}
+	return nil
+}

@@ -1,0 +1,105 @@
+package httpapi
+
+import (
+	"context"
+	"errors"
+	"net/http"
+	"time"
+
+	"github.com/coder/websocket"
+	strict "github.com/go-json-experiment/json"
+
+	"github.com/tidemark-db/tidemark"
+	"github.com/tidemark-db/tidemark/internal/wire"
+)
+
+var errNotSync = tidemark.ErrInvalidRequest.Errorf(`a client may send only {"type":"sync","id":INTEGER}`)
+
+// socket is a stream as a websocket.
+type socket struct {
+	conn     *websocket.Conn
+	requests chan wire.Message
+	// stalled closes the connection if a write takes too long. One timer serves
+	// all writes, which is cheaper than a context for each.
+	stalled *time.Timer
+	timeout time.Duration
+	cancel  context.CancelCauseFunc
+	reading chan struct{}
+}
+
+// openWebsocket upgrades the connection. The context it returns also ends when the client leaves.
+func (x *exchange) openWebsocket(ctx context.Context) (context.Context, transport, error) {
+	handshake := &heldWriter{exchange: x}
+	// checkOrigin has already applied this server's own rules.
+	conn, err := websocket.Accept(upgrader{handshake}, x.request,
+		&websocket.AcceptOptions{InsecureSkipVerify: true, Subprotocols: []string{wire.Subprotocol}})
+	if err != nil {
+		return nil, nil, locate("the websocket handshake", err)
+	}
+	conn.SetReadLimit(1 << 10)
+	s := &socket{conn: conn, requests: make(chan wire.Message), timeout: x.api.limits.StallTimeout, reading: make(chan struct{})}
+	s.stalled = time.AfterFunc(s.timeout, func() { _ = conn.CloseNow() })
+	ctx, s.cancel = context.WithCancelCause(ctx)
+	go func() {
+		defer close(s.reading)
+		s.cancel(s.read(ctx))
+	}()
+	return ctx, s, nil
+}
+
+// upgrader lets a switch of protocols through, and holds back the library's plain-text refusals.
+type upgrader struct{ *heldWriter }
+
+func (u upgrader) WriteHeader(status int) {
+	if u.held = status; status == http.StatusSwitchingProtocols {
+		u.exchange.WriteHeader(status)
+	}
+}
+
+func (s *socket) read(ctx context.Context) error {
+	for {
+		// Ending a read's context would drop the connection before close could say why.
+		_, data, err := s.conn.Read(context.Background())
+		if err != nil {
+			return err
+		}
+		var request wire.Message
+		if strict.Unmarshal(data, &request, rejectUnknown) != nil || request.Type != wire.TypeSync {
+			return errNotSync
+		}
+		select {
+		case s.requests <- request:
+		case <-ctx.Done():
+			return nil
+		}
+	}
+}
+
+func (s *socket) send(message []byte, _ *tidemark.TID) error {
+	s.stalled.Reset(s.timeout)
+	defer s.stalled.Stop()
+	return s.conn.Write(context.Background(), websocket.MessageText, message)
+}
+
+func (s *socket) syncs() <-chan wire.Message { return s.requests }
+
+func (s *socket) close(cause error) {
+	s.cancel(cause)
+	s.stalled.Stop()
+	if known, ok := errors.AsType[*tidemark.Error](cause); ok {
+		status, reason := websocket.StatusTryAgainLater, string(known.Code)
+		switch {
+		case known == errDraining:
+			status = websocket.StatusGoingAway
+		case known == errNotSync:
+			status, reason = websocket.StatusPolicyViolation, known.Detail
+		case known.Code == tidemark.ErrUnauthorized:
+			status = websocket.StatusPolicyViolation
+		case known.Code == tidemark.ErrVerifyRequired:
+			status = websocket.StatusNormalClosure
+		}
+		_ = s.conn.Close(status, reason)
+	}
+	_ = s.conn.CloseNow()
+	<-s.reading
+}

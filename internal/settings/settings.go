@@ -1,0 +1,71 @@
+// Package settings declares the flags of a node, once, for the command line and
+// for the parts that obey them.
+package settings
+
+import (
+	"time"
+
+	"github.com/alecthomas/kong"
+)
+
+// Database says where the store is.
+type Database struct {
+	DatabaseURL string `group:"Database" placeholder:"URL" help:"PostgreSQL to use. Without it, a private one runs in the data folder."`
+	DataDir     string `group:"Database" placeholder:"DIR" type:"path" help:"Folder of the private PostgreSQL (default: the user's data directory)."`
+}
+
+// Node is the configuration of a server.
+type Node struct {
+	Listen          string        `default:"127.0.0.1:8100" help:"Address to listen on."`
+	Name            string        `default:"main" help:"The store's name, which clients give as --storage."`
+	ReadOnly        bool          `help:"Refuse writes. The database may be a standby."`
+	Retention       time.Duration `placeholder:"DURATION" help:"Pack history older than this (default: keep all)."`
+	NodeCacheSize   Bytes         `default:"256MiB" help:"Memory for current revisions of objects."`
+	ShutdownTimeout time.Duration `default:"20s" help:"How long requests may take to finish at shutdown."`
+	PprofListen     string        `placeholder:"ADDRESS" help:"Serve Go profiles, with no access control, on this loopback address."`
+
+	Database
+	NoListen            bool          `group:"Database" help:"Poll for commits instead of using LISTEN, as behind PgBouncer in transaction mode."`
+	PollInterval        time.Duration `group:"Database" default:"250ms" help:"How often to look for commits whose notification was lost."`
+	TransactionTimeout  time.Duration `group:"Database" default:"30s" help:"How long a prepared transaction holds its locks."`
+	MaintenanceInterval time.Duration `group:"Database" default:"1m" help:"How often to collect unused blobs, apply --retention and resume a pack."`
+
+	InvalidationQueueSize int           `group:"Invalidations" default:"100" help:"Replay this many transactions, however old."`
+	InvalidationAge       time.Duration `group:"Invalidations" default:"168h" help:"Replay this far back, however many transactions; 0 is off."`
+	HeartbeatInterval     time.Duration `group:"Invalidations" default:"10s" help:"How often a stream gets a bookmark."`
+
+	Access `group:"Access"`
+	Limits `group:"Limits"`
+}
+
+// Access says who may connect, and how.
+type Access struct {
+	Auth          string   `placeholder:"MODE" help:"token, mtls or none. Unset means none on loopback, and is refused elsewhere."`
+	TLSCert       string   `placeholder:"FILE" type:"path" help:"PEM certificate chain; reloaded when it changes."`
+	TLSKey        string   `placeholder:"FILE" type:"path" help:"PEM private key."`
+	TLSClientCA   string   `placeholder:"FILE" type:"path" help:"PEM authorities that sign client certificates."`
+	TLSClientRole []string `placeholder:"NAME=ROLE[:PREFIX]" help:"Role of the client certificate with this common name; * for any."`
+	AllowOrigin   []string `placeholder:"ORIGIN" help:"Web origin that may use the API (CORS), such as https://app.example."`
+	AllowHost     []string `placeholder:"NAME" help:"With --auth none: a host name, besides localhost and IP addresses, that requests may be sent to."`
+}
+
+// Limits bound what one request, and all together, may take.
+type Limits struct {
+	MaxValueSize     Bytes         `default:"1GiB" help:"Largest value."`
+	MaxRequestSize   Bytes         `default:"64MiB" help:"Largest JSON request."`
+	MaxKeys          int           `default:"10000" help:"Most keys in a request."`
+	MaxNesting       int           `default:"100" help:"Deepest JSON."`
+	MaxRequests      int           `default:"4096" help:"Most requests in progress."`
+	MaxSubscribers   int           `default:"20000" help:"Most streams and long-polls."`
+	MaxInflightBytes Bytes         `default:"512MiB" help:"Most memory for the bodies of requests in progress."`
+	StallTimeout     time.Duration `default:"30s" help:"How long a peer may stop sending a request or reading a reply."`
+}
+
+// Defaults returns the settings of a node started with no flags.
+func Defaults() *Node {
+	node := new(Node)
+	if err := kong.ApplyDefaults(node); err != nil {
+		panic(err)
+	}
+	return node
+}
