@@ -84,8 +84,6 @@ type Committed struct {
 	// Previous is the log entry that directly precedes Transactions.
 	Previous     tidemark.TID
 	Transactions []tidemark.Transaction
-	// Size counts the transactions sent, whatever their outcome.
-	Size int
 }
 
 // OnCommit has fn called after each batch, before its callers are answered.

@@ -71,7 +71,7 @@ func (s *Store) commitBatch(subs []*submission) {
 		return
 	}
 
-	committed := Committed{StoreID: reply.storeID, Previous: reply.previous, Size: len(subs)}
+	committed := Committed{StoreID: reply.storeID, Previous: reply.previous}
 	last, results := reply.previous, reply.results
 	for i, sub := range subs {
 		results = sub.settle(results)
@@ -86,6 +86,9 @@ func (s *Store) commitBatch(subs []*submission) {
 		if sub.kind == kindFinish {
 			s.unlocked.raise()
 		}
+	}
+	if s.config.OnBatch != nil {
+		s.config.OnBatch(len(subs), len(committed.Transactions))
 	}
 	if fn := s.onCommit.Load(); fn != nil {
 		(*fn)(committed)

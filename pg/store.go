@@ -42,6 +42,8 @@ type Config struct {
 	ReadOnly bool
 	// TransactionTimeout is how long a vote holds its locks; 30 s if zero.
 	TransactionTimeout time.Duration
+	// OnBatch, if set, is told how many transactions each batch held and how many it committed.
+	OnBatch func(sent, committed int)
 	// Logger defaults to slog.Default().
 	Logger *slog.Logger
 }
@@ -158,7 +160,9 @@ func (s *Store) Close() {
 	}
 }
 
-func (s *Store) pools() [3]*pgxpool.Pool { return [...]*pgxpool.Pool{s.pool, s.followPool, s.commitPool} }
+func (s *Store) pools() [3]*pgxpool.Pool {
+	return [...]*pgxpool.Pool{s.pool, s.followPool, s.commitPool}
+}
 
 // ReadOnly reports whether writes are refused: by configuration, or because the
 // database was a standby when last followed.

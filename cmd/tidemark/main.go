@@ -1,0 +1,68 @@
+// Command tidemark runs a Tidemark node, and reads and writes a store from the shell.
+package main
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"os"
+	"os/signal"
+	"strings"
+	"syscall"
+	"unicode"
+
+	"github.com/alecthomas/kong"
+
+	"github.com/tidemark-db/tidemark/internal/settings"
+)
+
+type cli struct {
+	Serve        serveCommand        `cmd:"" group:"Server" help:"Run a node."`
+	Token        tokenCommand        `cmd:"" group:"Server" help:"Create, list and revoke access tokens."`
+	ResetStoreID resetStoreIDCommand `cmd:"" group:"Server" help:"Give the store a new id, so that every cache starts afresh."`
+	Version      versionCommand      `cmd:"" group:"Server" help:"Print the build."`
+}
+
+// streams are a command's standard input, output and error.
+type streams struct {
+	in       io.Reader
+	out, err io.Writer
+}
+
+func main() {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	// A second signal is not caught.
+	context.AfterFunc(ctx, stop)
+	os.Exit(run(ctx, os.Args[1:], streams{os.Stdin, os.Stdout, os.Stderr}))
+}
+
+// run returns the exit status: 1 if the command failed, 2 if it was not understood.
+func run(ctx context.Context, args []string, s streams) int {
+	helped := false
+	parser := kong.Must(new(cli), kong.Name("tidemark"),
+		kong.Description("A revisioned object store on PostgreSQL that keeps every cache of its data correct."),
+		kong.DefaultEnvars("TIDEMARK"), settings.Durations, kong.Writers(s.out, s.err), kong.Exit(func(int) { helped = true }),
+		kong.ConfigureHelp(kong.HelpOptions{Compact: true}), kong.BindTo(ctx, (*context.Context)(nil)), kong.Bind(s))
+	if len(args) == 0 || args[0] == "help" {
+		args = append(args[min(len(args), 1):], "--help")
+	}
+	command, err := parser.Parse(args)
+	switch {
+	case helped:
+		return 0
+	case err != nil:
+		complain(s, fmt.Errorf("%w (see --help)", err))
+		return 2
+	}
+	if err := command.Run(); err != nil {
+		complain(s, err)
+		return 1
+	}
+	return 0
+}
+
+// complain prints an error as one line, with nothing in it that a terminal would obey.
+func complain(s streams, err error) {
+	line := strings.Join(strings.FieldsFunc(err.Error(), unicode.IsControl), " ")
+	_, _ = fmt.Fprintln(s.err, "tidemark:", line)
+}

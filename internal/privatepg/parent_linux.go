@@ -1,0 +1,5 @@
+package privatepg
+
+import "syscall"
+
+func stopWithParent(attr *syscall.SysProcAttr) { attr.Pdeathsig = fastShutdown }
