@@ -9,6 +9,7 @@ import (
 
 	"github.com/tidemark-db/tidemark"
 	"github.com/tidemark-db/tidemark/internal/auth"
+	"github.com/tidemark-db/tidemark/openapi"
 )
 
 // route is a row of the route table.
@@ -60,7 +61,14 @@ func (a *API) routes() []route {
 		{method: "GET HEAD", pattern: "/healthz", role: auth.Anyone, anyParams: true, handle: a.health},
 		{method: "GET HEAD", pattern: "/readyz", role: auth.Anyone, anyParams: true, handle: a.ready},
 		{method: "GET", pattern: "/metrics", role: auth.Read, anyParams: true, handle: delegate(a.config.Metrics.Handler())},
+		{method: "GET", pattern: "/openapi.json", role: auth.Anyone, anyParams: true, handle: a.specification},
 	})
+}
+
+func (a *API) specification(x *exchange) error {
+	x.Header()["Content-Type"] = jsonType
+	_, err := x.Write(openapi.JSON())
+	return err
 }
 
 // delegate serves a route with a handler that needs nothing of the exchange.
