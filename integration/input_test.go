@@ -113,7 +113,9 @@ func TestIdempotencyKeyGivesTheFirstResultOnAnyNode(t *testing.T) {
 		got := make([]tidemark.TID, 8)
 		var racing sync.WaitGroup
 		for r := range got {
-			racing.Go(func() { got[r] = []*testnode.Node{a, b}[r%2].Do("PUT", "/v1/objects/"+key[1], value, key...).Want(201).TID() })
+			racing.Go(func() {
+				got[r] = []*testnode.Node{a, b}[r%2].Do("PUT", "/v1/objects/"+key[1], value, key...).Want(201).TID()
+			})
 		}
 		racing.Wait()
 		for _, tid := range got {

@@ -1,0 +1,146 @@
+package integration_test
+
+import (
+	"bytes"
+	"context"
+	"fmt"
+	"net"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"testing"
+
+	"github.com/tidemark-db/tidemark"
+	"github.com/tidemark-db/tidemark/internal/pgtest"
+	"github.com/tidemark-db/tidemark/internal/settings"
+	"github.com/tidemark-db/tidemark/internal/testnode"
+)
+
+func eitherOf(a, b *pgtest.Cluster) string {
+	return fmt.Sprintf("postgres://tidemark@127.0.0.1:%s,127.0.0.1:%s/postgres?sslmode=disable", a.Port, b.Port)
+}
+
+func TestLaggingReplicaNeverAnswersBelowMinTID(t *testing.T) {
+	t.Parallel()
+	primary := pgtest.NewCluster(t)
+	writer := testnode.Start(t, primary.URL())
+	writer.Put("k", "old")
+	standby := primary.Standby()
+	reader := testnode.Start(t, standby.URL(), func(s *settings.Node) { s.ReadOnly = true })
+	reader.Do("PUT", "/v1/objects/k", "x").WantError(503, tidemark.ErrReadOnly)
+	stream := reader.Subscribe("")
+
+	pgtest.Exec(t, standby.URL(), "SELECT pg_wal_replay_pause()")
+	testnode.Eventually(t, "replay has paused", func() bool {
+		return pgtest.Value[string](t, standby.URL(), "SELECT pg_get_wal_replay_pause_state()") == "paused"
+	})
+	tid := writer.Put("k", "new")
+	reader.Get("/v1/objects/k").WantValue("old")
+	for _, path := range []string{"/v1/objects/k?min_tid=", "/v1/objects?min_tid=", "/v1/invalidations?since="} {
+		reader.Get(path+tid.String()).WantError(503, tidemark.ErrBehind)
+	}
+	pgtest.Exec(t, standby.URL(), "SELECT pg_wal_replay_resume()")
+	for stream.Cursor < tid {
+		stream.Next()
+	}
+	reader.Get("/v1/objects/k?min_tid=" + tid.String()).WantValue("new")
+}
+
+func TestFailoverToALaggingStandbyIsDetectedAsARewind(t *testing.T) {
+	t.Parallel()
+	primary := pgtest.NewCluster(t)
+	testnode.Start(t, primary.URL()).Put("k", "kept")
+	standby := primary.Standby()
+	n := testnode.Start(t, eitherOf(standby, primary))
+	standby.Crash()
+	lost := n.Put("k", "lost")
+	n.Get("/v1/objects/k").WantValue("lost")
+
+	primary.Crash()
+	standby.Start()
+	standby.Promote()
+	testnode.Eventually(t, "writes work again", func() bool { return n.Do("PUT", "/v1/objects/other", "x").Status/100 == 2 })
+	n.Get("/v1/objects/k").WantValue("kept")
+	equal(t, "reason", n.Get(since(lost)).WantError(410, tidemark.ErrVerifyRequired).Reason, tidemark.ReasonUnknownTID)
+	n.Get("/v1/objects/k?known_tid="+lost.String()).WantError(410, tidemark.ErrVerifyRequired)
+}
+
+func postgresTool(t *testing.T, input []byte, program string, args ...string) []byte {
+	cmd, complaints := exec.Command(filepath.Join(pgtest.Programs(t).Bin, program), args...), new(bytes.Buffer)
+	cmd.Stdin, cmd.Stderr = bytes.NewReader(input), complaints
+	out, err := cmd.Output()
+	if err != nil {
+		t.Fatalf("%s: %v: %s", program, err, complaints)
+	}
+	return out
+}
+
+func TestDumpOfThePrivatePostgreSQLRestoresElsewhereAndUnderALiveNode(t *testing.T) {
+	t.Parallel()
+	private := startProcess(t, "--data-dir", filepath.Join(pgtest.Dir(t), "my data"))
+	large := noise(600 << 10)
+	first := private.Put("k", large)
+	private.Put("k", "backed up")
+	dump := postgresTool(t, nil, "pg_dump", "--format=custom", private.logged("database_url="))
+
+	managed := pgtest.NewDatabase(t)
+	restore := func(flags ...string) {
+		postgresTool(t, dump, "pg_restore", append(flags, "--no-owner", "--single-transaction", "--dbname", managed)...)
+	}
+	restore()
+	n := testnode.Start(t, managed, lagging)
+	equal(t, "status", n.Get("/v1/status").Body[:50], private.Get("/v1/status").Body[:50])
+	n.Get("/v1/objects/k?tid=" + first.String()).WantValue(large)
+
+	n.Put("k", "after the backup")
+	n.Get("/v1/objects/k").WantValue("after the backup")
+	stream := n.Subscribe("")
+	restore("--clean")
+	n.Get("/v1/objects/k").WantValue("backed up")
+	reason, _ := stream.End()
+	equal(t, "reason", reason, tidemark.ReasonUnknownTID)
+	n.Put("k", "and on")
+}
+
+func TestWorksBehindPgBouncerInTransactionMode(t *testing.T) {
+	t.Parallel()
+	program := testnode.Require(t, "pgbouncer")
+	cluster, port, config := pgtest.NewCluster(t), pgtest.FreePort(t), filepath.Join(pgtest.Dir(t), "pgbouncer.ini")
+	equal(t, "write the configuration", os.WriteFile(config, fmt.Appendf(nil, `[databases]
+postgres = host=127.0.0.1 port=%s user=tidemark
+[pgbouncer]
+listen_addr = 127.0.0.1
+listen_port = %s
+unix_socket_dir =
+auth_type = any
+pool_mode = transaction
+server_round_robin = 1
+`, cluster.Port, port), 0o644), nil)
+	// It refuses root just as PostgreSQL does.
+	bouncer := pgtest.Programs(t).Command(context.Background(), "", config)
+	bouncer.Path, bouncer.Err = program, nil
+	equal(t, "start PgBouncer", bouncer.Start(), nil)
+	t.Cleanup(func() {
+		_ = bouncer.Process.Signal(syscall.SIGKILL)
+		_ = bouncer.Wait()
+	})
+	testnode.Eventually(t, "PgBouncer listens", func() bool {
+		conn, err := net.Dial("tcp", "127.0.0.1:"+port)
+		return err == nil && conn.Close() == nil
+	})
+
+	pooled := strings.Replace(cluster.URL(), cluster.Port, port, 1) + "&default_query_exec_mode=cache_describe"
+	noListen := func(s *settings.Node) { s.NoListen = true }
+	startTogether(t, pooled, noListen)
+	a, b := testnode.Start(t, pooled, noListen), testnode.Start(t, pooled, noListen)
+	stream, large := b.Subscribe(""), noise(300<<10)
+	a.Put("large", large)
+	for tid := b.Post(vote(a.Client, manyWrites("k", 2))+"/commit", "").TID(); stream.Cursor < tid; {
+		stream.Next()
+	}
+	equal(t, "packed", packAll(a.Client).Revisions, 59)
+	b.Get("/v1/objects/large").WantValue(large)
+	equal(t, "listed", listKeys(b.Client, "prefix=k", func() {}), []string{"k00000", "k00001"})
+}
