@@ -19,15 +19,17 @@ import (
 	"github.com/tidemark-db/tidemark/internal/settings"
 	"github.com/tidemark-db/tidemark/invalidations"
 	"github.com/tidemark-db/tidemark/pg"
+	"github.com/tidemark-db/tidemark/resourcecache"
 )
 
 // Config is what an API serves, and how.
 type Config struct {
-	Settings *settings.Node
-	Version  string
-	Store    *pg.Store
-	Follower *invalidations.Follower
-	Objects  *objects.Reader
+	Settings  *settings.Node
+	Version   string
+	Store     *pg.Store
+	Follower  *invalidations.Follower
+	Objects   *objects.Reader
+	Resources *resourcecache.Cache
 	// Authenticate is nil when access control is off.
 	Authenticate func(*http.Request) (*auth.Grant, error)
 	Metrics      *metrics.Metrics

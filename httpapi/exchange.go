@@ -66,18 +66,22 @@ var jsonType = []string{"application/json"}
 
 // reply sends a JSON body.
 func reply[T any](x *exchange, status int, body T) error {
-	return send(x, status, jsonType, body)
+	return replyAs(x, status, jsonType, body)
 }
 
-func send[T any](x *exchange, status int, contentType []string, body T) error {
+func replyAs[T any](x *exchange, status int, contentType []string, body T) error {
 	encoded, err := json.Marshal(body)
 	if err != nil {
 		return err
 	}
+	return x.send(status, contentType, encoded)
+}
+
+func (x *exchange) send(status int, contentType []string, encoded []byte) error {
 	encoded = append(encoded, '\n')
 	x.Header()["Content-Type"], x.Header()["Content-Length"] = contentType, []string{strconv.Itoa(len(encoded))}
 	x.WriteHeader(status)
-	_, err = x.Write(encoded)
+	_, err := x.Write(encoded)
 	return err
 }
 

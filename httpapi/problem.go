@@ -80,7 +80,7 @@ func (x *exchange) fail(err error) {
 		x.challenge()
 	}
 	// A failure to send means that the peer has gone.
-	_ = send(x, problem.Status, []string{"application/problem+json"}, problem)
+	_ = replyAs(x, problem.Status, []string{"application/problem+json"}, problem)
 }
 
 // challenge asks WebDAV clients for a password. Elsewhere it does not, since a

@@ -20,7 +20,8 @@ import (
 func TestMain(m *testing.M) {
 	code := pgtest.Main(m)
 	removeBinary()
-	if err := goleak.Find(); err != nil && code == 0 {
+	// golang-migrate abandons the files it has read ahead when a migration fails.
+	if err := goleak.Find(goleak.IgnoreAnyFunction("github.com/golang-migrate/migrate/v4.(*Migration).Buffer")); err != nil && code == 0 {
 		fmt.Println(err)
 		code = 1
 	}

@@ -13,6 +13,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/tidemark-db/tidemark"
 	"github.com/tidemark-db/tidemark/httpapi"
 	"github.com/tidemark-db/tidemark/internal/auth"
 	"github.com/tidemark-db/tidemark/internal/metrics"
@@ -20,6 +21,7 @@ import (
 	"github.com/tidemark-db/tidemark/internal/settings"
 	"github.com/tidemark-db/tidemark/invalidations"
 	"github.com/tidemark-db/tidemark/pg"
+	"github.com/tidemark-db/tidemark/resourcecache"
 )
 
 // Server is a running node.
@@ -74,9 +76,9 @@ func Start(ctx context.Context, node *settings.Node, logger *slog.Logger) (_ *Se
 }
 
 // assemble starts everything that the API serves.
-func (s *Server) assemble(ctx context.Context) (config httpapi.Config, err error) {
+func (s *Server) assemble(ctx context.Context) (httpapi.Config, error) {
 	node := s.settings
-	config = httpapi.Config{Settings: node, Version: Version(), Metrics: metrics.New(), Logger: s.logger}
+	config := httpapi.Config{Settings: node, Version: Version(), Metrics: metrics.New(), Logger: s.logger}
 	store, closeStore, err := OpenStore(ctx, node.Database, false, pg.Config{
 		ReadOnly: node.ReadOnly, TransactionTimeout: node.TransactionTimeout, Logger: s.logger,
 		OnBatch: func(sent, committed int) {
@@ -99,6 +101,16 @@ func (s *Server) assemble(ctx context.Context) (config httpapi.Config, err error
 	config.Store, config.Follower, config.Objects = store, follower, objects.NewReader(store, follower, int64(node.NodeCacheSize))
 	s.onClose(config.Objects.Close)
 
+	config.Resources = resourcecache.New(store, follower, node)
+	s.onClose(config.Resources.Close)
+	s.every(node.CacheSweepInterval, "sweep", store, func(ctx context.Context) error {
+		_, err := config.Resources.Sweep(ctx)
+		return err
+	})
+
+	for _, space := range []tidemark.Space{tidemark.Bodies, tidemark.Properties, tidemark.Children} {
+		config.Metrics.Cache(string(space), func() (hits, misses uint64) { return config.Resources.Stats(space) })
+	}
 	config.Metrics.Cache("objects", config.Objects.CacheStats)
 	config.Metrics.Gauge("follower_lag_seconds", "Time since the database last confirmed that this node had the whole log.",
 		func() float64 { return follower.Lag().Seconds() })

@@ -34,6 +34,13 @@ type Node struct {
 	InvalidationAge       time.Duration `group:"Invalidations" default:"168h" help:"Replay this far back, however many transactions; 0 is off."`
 	HeartbeatInterval     time.Duration `group:"Invalidations" default:"10s" help:"How often a stream gets a bookmark."`
 
+	CacheTimeout        time.Duration `group:"Resource caches" default:"720h" help:"Evict entries that were not used for this long."`
+	CacheUpdateInterval time.Duration `group:"Resource caches" default:"24h" help:"Record the use of an entry at most this often."`
+	CacheSweepInterval  time.Duration `group:"Resource caches" default:"1h" help:"How often to sweep."`
+	CacheMaxSize        Bytes         `group:"Resource caches" default:"10GiB" help:"Evict the least recently used entries above this size; 0 is no limit."`
+	CacheMaxEntrySize   Bytes         `group:"Resource caches" default:"16MiB" help:"Largest set of properties or child names."`
+	CacheMemory         Bytes         `group:"Resource caches" default:"384MiB" help:"Memory for entries on this node, a third for each cache."`
+
 	Access `group:"Access"`
 	Limits `group:"Limits"`
 }

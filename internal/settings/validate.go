@@ -16,6 +16,7 @@ func (n *Node) Check() error {
 		"max-nesting": int64(n.MaxNesting), "max-requests": int64(n.MaxRequests), "max-subscribers": int64(n.MaxSubscribers),
 		"stall-timeout": int64(n.StallTimeout), "heartbeat-interval": int64(n.HeartbeatInterval), "poll-interval": int64(n.PollInterval),
 		"transaction-timeout": int64(n.TransactionTimeout), "maintenance-interval": int64(n.MaintenanceInterval),
+		"cache-timeout": int64(n.CacheTimeout), "cache-sweep-interval": int64(n.CacheSweepInterval),
 	} {
 		if value <= 0 {
 			return fmt.Errorf("--%s must be greater than zero", flag)
