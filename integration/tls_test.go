@@ -1,0 +1,59 @@
+package integration_test
+
+import (
+	"crypto/tls"
+	"crypto/x509"
+	"net/http"
+	"path/filepath"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/tidemark-db/tidemark"
+	"github.com/tidemark-db/tidemark/internal/settings"
+	"github.com/tidemark-db/tidemark/internal/testnode"
+)
+
+func TestClientCertificatesMapToRolesAndServerCertificatesReload(t *testing.T) {
+	t.Parallel()
+	dir, authority := t.TempDir(), testnode.Issue(t, nil, "authority", time.Hour)
+	own := testnode.Save(t, testnode.Issue(t, authority, "first", time.Hour), filepath.Join(dir, "server.pem"))
+	n := testnode.New(t, func(s *settings.Node) {
+		s.Auth, s.TLSCert, s.TLSKey, s.TLSClientCA = "mtls", own, own, testnode.Save(t, authority, filepath.Join(dir, "ca.pem"))
+		s.TLSClientRole = []string{"shop=write:shop/"}
+	})
+	roots, served := x509.NewCertPool(), ""
+	roots.AddCert(authority.Leaf)
+	with := func(c *tls.Certificate) testnode.Client {
+		client := n.Client
+		client.HTTP = &http.Client{Transport: &http.Transport{DisableKeepAlives: true, TLSClientConfig: &tls.Config{
+			RootCAs:              roots,
+			GetClientCertificate: func(*tls.CertificateRequestInfo) (*tls.Certificate, error) { return c, nil },
+			VerifyConnection: func(state tls.ConnectionState) error {
+				served = state.PeerCertificates[0].Subject.CommonName
+				return nil
+			},
+		}}}
+		return client
+	}
+	shop := with(testnode.Issue(t, authority, "shop", time.Hour))
+	shop.Put("shop/a", "x")
+	shop.Get("/v1/objects/other").WantError(403, tidemark.ErrForbidden)
+	equal(t, "identity", strings.Contains(shop.Get("/v1/history/shop/a").Body, "cert:shop"), true)
+	with(new(tls.Certificate)).Get("/v1/status").WantError(401, tidemark.ErrUnauthorized, "client certificate")
+	with(new(tls.Certificate)).Get("/readyz").Want(200)
+	with(testnode.Issue(t, authority, "stranger", time.Hour)).Get("/v1/status").WantError(403, tidemark.ErrForbidden, "stranger")
+	for cause, c := range map[string]*tls.Certificate{
+		"has expired":       testnode.Issue(t, authority, "shop", -time.Hour),
+		"unknown authority": testnode.Issue(t, testnode.Issue(t, nil, "other", time.Hour), "shop", time.Hour),
+	} {
+		with(c).Get("/v1/status").Want(0)
+		testnode.Eventually(t, "the log says "+cause, func() bool { return strings.Contains(n.Log(), cause) })
+	}
+
+	testnode.Save(t, testnode.Issue(t, authority, "renewed", time.Hour), own)
+	shop.Get("/v1/status").Want(200)
+	testnode.Save(t, testnode.Issue(t, authority, "expired", -time.Hour), own)
+	shop.Get("/v1/status").Want(200)
+	equal(t, "the certificate served", served, "renewed")
+}

@@ -1,0 +1,58 @@
+package resource
+
+import (
+	"encoding/json"
+	"fmt"
+	"runtime"
+	"testing"
+)
+
+// BenchmarkMemoryPerEntry caches 100,000 resources that have 20 of 200 property names each.
+func BenchmarkMemoryPerEntry(b *testing.B) {
+	const resources = 100_000
+	perEntry := func(keep func(i int, body PropertiesBody)) float64 {
+		var before, after runtime.MemStats
+		runtime.GC()
+		runtime.ReadMemStats(&before)
+		for i := range resources {
+			body := PropertiesBody{Properties: map[string]string{}}
+			for j := range 20 {
+				body.Properties[fmt.Sprint("{http://example.com/namespaces/document}property-", (i+10*j)%200)] = fmt.Sprint("value-", i)
+			}
+			keep(i, body)
+		}
+		runtime.GC()
+		runtime.ReadMemStats(&after)
+		return float64(after.HeapAlloc-before.HeapAlloc) / resources
+	}
+	interned, plain := make([]*Properties, resources), make([][][2]string, resources)
+	with := perEntry(func(i int, body PropertiesBody) { interned[i] = intern(body) })
+	without := perEntry(func(i int, body PropertiesBody) {
+		plain[i] = make([][2]string, 0, len(body.Properties))
+		for name, value := range body.Properties {
+			plain[i] = append(plain[i], [2]string{name, value})
+		}
+	})
+	runtime.KeepAlive(interned)
+	runtime.KeepAlive(plain)
+	b.ReportMetric(with, "B/interned")
+	b.ReportMetric(without, "B/plain")
+}
+
+func TestSpellingsOfOneEntryAreEqual(t *testing.T) {
+	var entries []*Properties
+	for _, text := range []string{`{"properties":{"{}a":"1"},"attributes":{"y":1, "x":2}}`, `{"properties":{"a":"1"},"attributes":{"x":2,"y":1}}`} {
+		var body PropertiesBody
+		if err := json.Unmarshal([]byte(text), &body); err != nil {
+			t.Fatal(err)
+		}
+		p, err := NewProperties(body)
+		if err != nil {
+			t.Fatal(err)
+		}
+		entries = append(entries, p)
+	}
+	if !entries[0].Compare(entries[1]).Equal {
+		t.Errorf("%s differs from %s", entries[0].Encode(), entries[1].Encode())
+	}
+}
