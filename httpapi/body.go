@@ -82,7 +82,7 @@ func (b *body) all() ([]byte, error) {
 			data = slices.Grow(data, int(more))
 		}
 		n, err := b.Read(data[len(data):cap(data)])
-		if data = data[:len(data)+n]; err == io.EOF {
+		if data = data[:len(data)+n]; errors.Is(err, io.EOF) {
 			return data, nil
 		} else if err != nil {
 			return nil, err

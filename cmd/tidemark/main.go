@@ -21,6 +21,17 @@ type cli struct {
 	Token        tokenCommand        `cmd:"" group:"Server" help:"Create, list and revoke access tokens."`
 	ResetStoreID resetStoreIDCommand `cmd:"" group:"Server" help:"Give the store a new id, so that every cache starts afresh."`
 	Version      versionCommand      `cmd:"" group:"Server" help:"Print the build."`
+
+	Get     getCommand     `cmd:"" group:"Client" help:"Print a value."`
+	Put     putCommand     `cmd:"" group:"Client" help:"Write a value."`
+	Rm      rmCommand      `cmd:"" group:"Client" help:"Delete a key."`
+	Ls      lsCommand      `cmd:"" group:"Client" help:"List keys."`
+	History historyCommand `cmd:"" group:"Client" help:"List the revisions of a key."`
+	Log     logCommand     `cmd:"" group:"Client" help:"List transactions, newest first."`
+	Watch   watchCommand   `cmd:"" group:"Client" help:"Print changes as they happen, across outages."`
+	Undo    undoCommand    `cmd:"" group:"Client" help:"Reverse a transaction."`
+	Pack    packCommand    `cmd:"" group:"Client" help:"Drop old revisions."`
+	Status  statusCommand  `cmd:"" group:"Client" help:"Describe the store."`
 }
 
 // streams are a command's standard input, output and error.

@@ -116,7 +116,7 @@ func (r Reply) WantValue(value string) Reply {
 }
 
 // WantError checks for an error whose detail mentions each of some texts, and returns it.
-func (r Reply) WantError(status int, code tidemark.Code, mentions ...string) *tidemark.Error {
+func (r Reply) WantError(status int, code tidemark.Code, mentions ...string) tidemark.Error {
 	r.t.Helper()
 	problem := wire.Problem{Error: new(tidemark.Error)}
 	if err := json.Unmarshal([]byte(r.Body), &problem); err != nil || r.Status != status || problem.Code != code {
@@ -127,7 +127,7 @@ func (r Reply) WantError(status int, code tidemark.Code, mentions ...string) *ti
 			r.t.Errorf("%.200s: detail %q does not mention %q", r.request, problem.Detail, text)
 		}
 	}
-	return problem.Error
+	return *problem.Error
 }
 
 // TID returns the tid in the body of a success.

@@ -1,0 +1,85 @@
+package client
+
+import (
+	"cmp"
+	"crypto/tls"
+	"fmt"
+	"log/slog"
+	"net/url"
+	"os"
+	"path/filepath"
+	"strings"
+	"time"
+)
+
+// Options configure a client. The zero value suits a local server.
+type Options struct {
+	// Servers are the nodes of one store, as URLs or host:port; 127.0.0.1:8100 if empty.
+	Servers []string
+	// Storage must be the server's --name; "main" if empty.
+	Storage string
+	Token   string
+	// TLS holds authorities to trust and a client certificate, for https servers.
+	TLS *tls.Config
+	// ReadOnlyFallback accepts a read-only node, which may lag, until a writable one is found.
+	ReadOnlyFallback bool
+
+	// Name makes the cache persist; $TIDEMARK_CLIENT if empty. One process at a time can use a name.
+	Name string
+	// CacheDir holds a persistent cache; if empty, $TIDEMARK_HOME/var or else the working folder.
+	CacheDir string
+	// CacheSize is the size of the two files together; 20 MB if zero. Values above
+	// a quarter of it are not cached. Negative turns the cache off, which makes every load linearizable.
+	CacheSize int64
+	// MemorySize bounds the values also kept in memory; 8 MiB if zero.
+	MemorySize int64
+	// DiscardInsteadOfVerify empties the cache when a replay is refused: quicker to connect, slower afterwards.
+	DiscardInsteadOfVerify bool
+
+	// Timeout is how long a call waits out an outage; 30 s if zero.
+	Timeout time.Duration
+	// OnState is told of each change of state, in order. It must not block or call the client.
+	OnState func(State)
+	// Logger defaults to slog.Default().
+	Logger *slog.Logger
+}
+
+func (o Options) withDefaults() Options {
+	if len(o.Servers) == 0 {
+		o.Servers = []string{"127.0.0.1:8100"}
+	}
+	o.Storage, o.Name, o.Token = cmp.Or(o.Storage, "main"), cmp.Or(o.Name, os.Getenv("TIDEMARK_CLIENT")), strings.TrimSpace(o.Token)
+	if home := os.Getenv("TIDEMARK_HOME"); o.CacheDir == "" && home != "" {
+		o.CacheDir = filepath.Join(home, "var")
+	}
+	o.CacheSize, o.MemorySize = cmp.Or(o.CacheSize, 20_000_000), cmp.Or(o.MemorySize, 8<<20)
+	o.Timeout, o.Logger = cmp.Or(o.Timeout, 30*time.Second), cmp.Or(o.Logger, slog.Default())
+	return o
+}
+
+func (o Options) servers() (servers []*url.URL, err error) {
+	for i, address := range o.Servers {
+		if address = strings.TrimRight(strings.TrimSpace(address), "/"); !strings.Contains(address, "://") && o.TLS != nil {
+			address = "https://" + address
+		} else if !strings.Contains(address, "://") {
+			address = "http://" + address
+		}
+		u, err := url.Parse(address)
+		if err != nil || u.Hostname() == "" || u.User != nil || u.Scheme != "http" && u.Scheme != "https" {
+			return nil, fmt.Errorf("server %d is not an address like http://127.0.0.1:8100", i+1)
+		}
+		servers = append(servers, u)
+	}
+	return servers, nil
+}
+
+// cacheBase returns the cache files' path without "-0.zec", or "" for temporary ones.
+func (o Options) cacheBase() (string, error) {
+	if o.Name == "" || o.CacheSize < 0 {
+		return "", nil
+	}
+	if strings.ContainsAny(o.Storage+o.Name, `/\`) {
+		return "", fmt.Errorf("storage %q and client name %q go into a file name, so they cannot hold a slash", o.Storage, o.Name)
+	}
+	return filepath.Join(o.CacheDir, "c"+o.Storage+"-"+o.Name), os.MkdirAll(cmp.Or(o.CacheDir, "."), 0o700)
+}

@@ -1,0 +1,92 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"crypto/tls"
+	"crypto/x509"
+	"fmt"
+	"log/slog"
+	"os"
+	"time"
+
+	"github.com/tidemark-db/tidemark"
+	"github.com/tidemark-db/tidemark/client"
+)
+
+// clientFlags are those of every command that talks to a server.
+type clientFlags struct {
+	Server     []string      `group:"Connection" default:"127.0.0.1:8100" help:"A node of the store; repeatable."`
+	Storage    string        `group:"Connection" default:"main" help:"The server's --name."`
+	Token      string        `group:"Connection" help:"Access token. The variable keeps it out of the process list."`
+	CACert     string        `group:"Connection" name:"ca-cert" type:"path" help:"PEM authorities to trust for https."`
+	ClientCert string        `group:"Connection" type:"path" help:"PEM client certificate."`
+	ClientKey  string        `group:"Connection" type:"path" help:"Its key, if in another file."`
+	Timeout    time.Duration `group:"Connection" default:"3s" help:"How long to wait out an outage."`
+	Client     string        `group:"Connection" help:"Keep a persistent cache under this name."`
+	CacheDir   string        `group:"Connection" type:"path" help:"Folder of that cache."`
+	JSON       bool          `help:"Print JSON, an object a line."`
+}
+
+// with runs fn with a client.
+func (f *clientFlags) with(ctx context.Context, s streams, fn func(*client.Client) error) error {
+	options := client.Options{
+		Servers: f.Server, Storage: f.Storage, Token: f.Token, Name: f.Client, CacheDir: f.CacheDir, Timeout: f.Timeout,
+		ReadOnlyFallback: true, Logger: slog.New(slog.NewTextHandler(s.err, &slog.HandlerOptions{Level: slog.LevelWarn})),
+	}
+	if f.Client == "" {
+		options.CacheSize = -1
+	}
+	var err error
+	if options.TLS, err = f.tlsConfig(); err != nil {
+		return err
+	}
+	c, err := client.Open(ctx, options)
+	if err != nil {
+		return err
+	}
+	err = fn(c)
+	if failure := c.Close(); failure != nil {
+		complain(s, fmt.Errorf("warning: the cache was not saved: %w", failure))
+	}
+	return err
+}
+
+func (f *clientFlags) tlsConfig() (*tls.Config, error) {
+	if f.CACert == "" && f.ClientCert == "" {
+		return nil, nil
+	}
+	config := new(tls.Config)
+	if f.CACert != "" {
+		text, err := os.ReadFile(f.CACert)
+		if config.RootCAs = x509.NewCertPool(); !config.RootCAs.AppendCertsFromPEM(text) {
+			return nil, cmp.Or(err, fmt.Errorf("--ca-cert %s holds no PEM certificate", f.CACert))
+		}
+	}
+	if f.ClientCert != "" {
+		pair, err := tls.LoadX509KeyPair(f.ClientCert, cmp.Or(f.ClientKey, f.ClientCert))
+		if err != nil {
+			return nil, fmt.Errorf("--client-cert: %w", err)
+		}
+		config.Certificates = []tls.Certificate{pair}
+	}
+	return config, nil
+}
+
+// before is a flag that holds a tid, a time or a date.
+type before struct{ tid tidemark.TID }
+
+func (b *before) UnmarshalText(text []byte) (err error) {
+	b.tid, err = tidemark.ParseBefore(string(text))
+	return err
+}
+
+// annotationFlags are those of a command that commits.
+type annotationFlags struct {
+	User        string `help:"Who is writing, for the log."`
+	Description string `short:"m" env:"-" help:"Why, for the log."`
+}
+
+func (a annotationFlags) annotation() tidemark.Annotation {
+	return tidemark.Annotation{User: a.User, Description: a.Description}
+}
