@@ -1054,7 +1054,7 @@ components:
       properties:
         key: {$ref: "#/components/schemas/Key"}
         text: {type: string}
-        json: {nullable: true, description: Any JSON value.}
+        json: {description: Any JSON value., anyOf: [{type: object, nullable: true}, {type: array, items: {anyOf: [{type: object, nullable: true}, {}]}}, {type: string}, {type: number}, {type: boolean}]}
         base64: {type: string, format: byte}
         blob: {type: string}
         delete: {type: boolean}
