@@ -14,6 +14,7 @@ import (
 
 	"github.com/tidemark-db/tidemark"
 	"github.com/tidemark-db/tidemark/internal/auth"
+	"github.com/tidemark-db/tidemark/internal/gateway"
 	"github.com/tidemark-db/tidemark/internal/metrics"
 	"github.com/tidemark-db/tidemark/internal/objects"
 	"github.com/tidemark-db/tidemark/internal/settings"
@@ -30,6 +31,8 @@ type Config struct {
 	Follower  *invalidations.Follower
 	Objects   *objects.Reader
 	Resources *resourcecache.Cache
+	// Gateway is nil when there is no origin.
+	Gateway *gateway.Gateway
 	// Authenticate is nil when access control is off.
 	Authenticate func(*http.Request) (*auth.Grant, error)
 	Metrics      *metrics.Metrics

@@ -73,6 +73,7 @@ func (x *exchange) fail(err error) {
 	}
 	problem, header := x.problem(err), x.Header()
 	header.Del("Etag")
+	header.Del("Content-Encoding")
 	switch problem.Status {
 	case http.StatusServiceUnavailable:
 		header.Set("Retry-After", "1")

@@ -34,7 +34,7 @@ const (
 )
 
 func (a *API) routes() []route {
-	return slices.Concat(a.cacheRoutes(), []route{
+	return slices.Concat(a.cacheRoutes(), a.davRoutes(), []route{
 		{method: "GET HEAD", pattern: "/v1/objects/*", role: auth.Read, params: "before tid" + freshness, handle: a.load},
 		{method: "PUT", pattern: "/v1/objects/*", role: auth.Write, params: "user description", handle: a.put},
 		{method: "DELETE", pattern: "/v1/objects/*", role: auth.Write, params: "user description", handle: a.delete},

@@ -23,7 +23,10 @@ func (x *exchange) serveValue(r *pg.Revision, etag string, modified time.Time) e
 	header := x.Header()
 	header["Content-Type"], header["Etag"] = []string{r.ContentType}, []string{etag}
 	header["Content-Security-Policy"], header["Accept-Ranges"] = sandbox, acceptsBytes
-	if r.Blob == "" && modified.IsZero() && !isConditional(x.request.Header) {
+	if r.Blob == "" && !isConditional(x.request.Header) {
+		if !modified.IsZero() {
+			header["Last-Modified"] = []string{modified.UTC().Format(http.TimeFormat)}
+		}
 		header["Content-Length"] = []string{strconv.Itoa(len(r.Value))}
 		x.WriteHeader(http.StatusOK)
 		_, err := x.Write(r.Value)
@@ -38,7 +41,7 @@ func (x *exchange) serveValue(r *pg.Revision, etag string, modified time.Time) e
 }
 
 func isConditional(h http.Header) bool {
-	return h["Range"] != nil || h["If-None-Match"] != nil || h["If-Match"] != nil
+	return h["Range"] != nil || h["If-None-Match"] != nil || h["If-Match"] != nil || h["If-Modified-Since"] != nil || h["If-Unmodified-Since"] != nil
 }
 
 // serveContent is http.ServeContent with this API's errors.

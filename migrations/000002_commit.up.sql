@@ -101,6 +101,7 @@ DECLARE
     --           6 idempotency mismatch, 7 timed out, 8 aborted, 9 unknown prepared, 10 not ended.
     last_tid   bigint;
     any_voted  boolean;
+    any_fence  boolean := 4 = ANY (w_space);
     heads      bigint[];
     locks      smallint[]; -- per key: 0 free, 1 shared, 2 exclusive
     wanted     smallint[]; -- the same, as one vote needs them
@@ -196,8 +197,9 @@ BEGIN
                             SELECT FROM revisions f
                             WHERE f.space = 4 AND f.tid > o_tid[o] AND starts_with(k_key[o_key[o]], f.key))
                         FROM store s)
-                       OR EXISTS (SELECT FROM unnest(w_txn, w_space, w_key) w (txn, space, key)
-                                  WHERE w.space = 4 AND tids[w.txn] > 0 AND starts_with(k_key[o_key[o]], w.key))
+                       OR any_fence AND EXISTS (
+                            SELECT FROM unnest(w_txn, w_space, w_key) w (txn, space, key)
+                            WHERE w.space = 4 AND tids[w.txn] > 0 AND starts_with(k_key[o_key[o]], w.key))
                     THEN
                         failed := failed || ARRAY[o - first_op, head];
                     END IF;

@@ -686,6 +686,21 @@ paths:
           content: {application/json: {schema: {$ref: "#/components/schemas/CacheStats"}}}
         "4XX": {$ref: "#/components/responses/Refused"}
         "5XX": {$ref: "#/components/responses/Failed"}
+  /v1/resources/{path}:
+    get:
+      operationId: getResource
+      tags: [caches]
+      summary: Read a resource of the WebDAV origin
+      description: "Through the caches, as PROPFIND on /dav/ does. The node needs --origin."
+      parameters:
+        - {name: path, in: path, required: true, schema: {type: string}, description: The path below the origin's URL.}
+      responses:
+        "200":
+          description: The resource.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Resource"}}}
+        "404": {$ref: "#/components/responses/NotFound"}
+        "4XX": {$ref: "#/components/responses/Refused"}
+        "5XX": {$ref: "#/components/responses/Failed"}
   /v1/status:
     get:
       operationId: status
@@ -1348,6 +1363,13 @@ components:
         pack_tid: {$ref: "#/components/schemas/Tid"}
         read_only: {type: boolean}
         version: {type: string}
+    Resource:
+      description: "Property values are XML content, in which the prefix D stands for DAV:."
+      type: object
+      required: [properties, children]
+      properties:
+        properties: {type: object, additionalProperties: {type: string}}
+        children: {type: array, items: {type: string}}
     Health:
       description: "All is well."
       type: object

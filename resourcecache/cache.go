@@ -10,10 +10,12 @@ import (
 	"errors"
 	"io"
 	"math"
+	"slices"
 	"strings"
 	"time"
 
 	"github.com/tidemark-db/tidemark"
+	"github.com/tidemark-db/tidemark/internal/nodecache"
 	"github.com/tidemark-db/tidemark/internal/resource"
 	"github.com/tidemark-db/tidemark/internal/settings"
 	"github.com/tidemark-db/tidemark/invalidations"
@@ -81,6 +83,27 @@ type Found[V any] struct {
 // Properties reads a resource's properties.
 func (c *Cache) Properties(ctx context.Context, id tidemark.Key, want invalidations.Freshness) (Found[*resource.Properties], error) {
 	return c.properties.get(ctx, id, want, "")
+}
+
+// ManyProperties reads the properties of many resources. Those not cached are nil.
+func (c *Cache) ManyProperties(ctx context.Context, ids []tidemark.Key, want invalidations.Freshness) (all []*resource.Properties, err error) {
+	shelf := c.properties
+	err = c.follower.Read(ctx, want, func(view *invalidations.View) error {
+		all = make([]*resource.Properties, 0, len(ids))
+		for some := range slices.Chunk(ids, nodecache.MaxKeys) {
+			entries, _, err := shelf.memory.LoadAt(ctx, view, some, pg.Latest)
+			if err != nil {
+				return err
+			}
+			for _, entry := range entries {
+				if all = append(all, nil); entry.Exists() {
+					all[len(all)-1] = entry.Decoded.value
+				}
+			}
+		}
+		return nil
+	})
+	return all, err
 }
 
 // Children reads a collection's names.

@@ -32,6 +32,7 @@ type cli struct {
 	Undo    undoCommand    `cmd:"" group:"Client" help:"Reverse a transaction."`
 	Pack    packCommand    `cmd:"" group:"Client" help:"Drop old revisions."`
 	Status  statusCommand  `cmd:"" group:"Client" help:"Describe the store."`
+	Warm    warmCommand    `cmd:"" group:"Client" help:"Fill the caches with a tree of the WebDAV origin."`
 }
 
 // streams are a command's standard input, output and error.

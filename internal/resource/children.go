@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"slices"
 	"strings"
+	"time"
 
 	strict "github.com/go-json-experiment/json"
 
@@ -80,4 +81,18 @@ func (c *Children) AppendFields(out []byte) []byte {
 func (c *Children) Compare(other *Children) Likeness {
 	same := slices.Equal(c.Names, other.Names)
 	return Likeness{Equal: same && bytes.Equal(c.attributes, other.attributes), Agree: same, Attributes: c.attributes != nil || other.attributes != nil}
+}
+
+// FetchedChildren returns sorted names from an origin, with when they were fetched as an attribute.
+func FetchedChildren(names []string, at time.Time) *Children {
+	return &Children{names, json.RawMessage(`{"fetched":"` + at.Format(time.RFC3339Nano) + `"}`)}
+}
+
+// Fetched returns the time given to FetchedChildren, or else the zero time.
+func (c *Children) Fetched() time.Time {
+	var attributes struct {
+		Fetched time.Time `json:"fetched"`
+	}
+	_ = strict.Unmarshal(c.attributes, &attributes)
+	return attributes.Fetched
 }

@@ -7,6 +7,7 @@ import (
 	"maps"
 	"regexp"
 	"slices"
+	"sync/atomic"
 	"unique"
 
 	"github.com/go-json-experiment/json/jsontext"
@@ -26,7 +27,22 @@ type Properties struct {
 	// which forgets one as soon as no entry uses it, and so cannot outgrow the cache.
 	sorted     []property
 	attributes json.RawMessage
+	// rendered remembers the last form that Rendered made.
+	rendered atomic.Pointer[[2]string]
 }
+
+// Rendered returns what render makes of the properties, calling it only if the key is not the last one given.
+func (p *Properties) Rendered(key string, render func() string) string {
+	last := p.rendered.Load()
+	if last == nil || last[0] != key {
+		last = &[2]string{key, render()}
+		p.rendered.Store(last)
+	}
+	return last[1]
+}
+
+// Trusted returns properties whose names came from an XML parser.
+func Trusted(values map[string]string) *Properties { return intern(PropertiesBody{Properties: values}) }
 
 type property struct {
 	name  unique.Handle[string]
@@ -99,8 +115,8 @@ func DecodeProperties(data []byte) (*Properties, int, error) {
 	if err := json.Unmarshal(data, &body); err != nil {
 		return nil, 0, err
 	}
-	// Names count in full, since they may all be different.
-	return intern(body), len(data) + 24*len(body.Properties), nil
+	// Names count in full, since they may all be different, and so does a rendered form.
+	return intern(body), 2*len(data) + 24*len(body.Properties), nil
 }
 
 // Encode returns a PropertiesBody.

@@ -16,6 +16,7 @@ import (
 	"github.com/tidemark-db/tidemark"
 	"github.com/tidemark-db/tidemark/httpapi"
 	"github.com/tidemark-db/tidemark/internal/auth"
+	"github.com/tidemark-db/tidemark/internal/gateway"
 	"github.com/tidemark-db/tidemark/internal/metrics"
 	"github.com/tidemark-db/tidemark/internal/objects"
 	"github.com/tidemark-db/tidemark/internal/settings"
@@ -107,6 +108,14 @@ func (s *Server) assemble(ctx context.Context) (httpapi.Config, error) {
 		_, err := config.Resources.Sweep(ctx)
 		return err
 	})
+
+	if node.Origin != "" {
+		if config.Gateway, err = gateway.New(config.Resources, store, follower, node); err != nil {
+			return config, err
+		}
+		s.onClose(config.Gateway.Close)
+		config.Metrics.Counter("origin_requests_total", "Requests sent to the WebDAV origin.", nil, config.Gateway.Origin.Requests.Load)
+	}
 
 	for _, space := range []tidemark.Space{tidemark.Bodies, tidemark.Properties, tidemark.Children} {
 		config.Metrics.Cache(string(space), func() (hits, misses uint64) { return config.Resources.Stats(space) })

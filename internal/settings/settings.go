@@ -41,8 +41,21 @@ type Node struct {
 	CacheMaxEntrySize   Bytes         `group:"Resource caches" default:"16MiB" help:"Largest set of properties or child names."`
 	CacheMemory         Bytes         `group:"Resource caches" default:"384MiB" help:"Memory for entries on this node, a third for each cache."`
 
-	Access `group:"Access"`
-	Limits `group:"Limits"`
+	Gateway `group:"WebDAV"`
+	Access  `group:"Access"`
+	Limits  `group:"Limits"`
+}
+
+// Gateway says which WebDAV server to front.
+type Gateway struct {
+	Origin             string        `placeholder:"URL" help:"WebDAV server to serve, cached, at /dav/."`
+	OriginUser         string        `placeholder:"NAME" help:"User for its Basic authentication."`
+	OriginPassword     string        `placeholder:"TEXT" help:"Its password. The variable keeps it out of the process list."`
+	OriginCA           string        `placeholder:"FILE" type:"path" help:"PEM authorities to trust for it."`
+	OriginTTL          time.Duration `default:"60s" help:"How long entries are served without asking it."`
+	OriginStaleIfError time.Duration `default:"24h" help:"How much longer they are served while it is down."`
+	OriginTimeout      time.Duration `default:"60s" help:"How long it may stay silent."`
+	OriginMaxRequests  int           `default:"32" help:"Most requests to it at a time."`
 }
 
 // Access says who may connect, and how.

@@ -17,6 +17,7 @@ func (n *Node) Check() error {
 		"stall-timeout": int64(n.StallTimeout), "heartbeat-interval": int64(n.HeartbeatInterval), "poll-interval": int64(n.PollInterval),
 		"transaction-timeout": int64(n.TransactionTimeout), "maintenance-interval": int64(n.MaintenanceInterval),
 		"cache-timeout": int64(n.CacheTimeout), "cache-sweep-interval": int64(n.CacheSweepInterval),
+		"origin-timeout": int64(n.OriginTimeout), "origin-max-requests": int64(n.OriginMaxRequests),
 	} {
 		if value <= 0 {
 			return fmt.Errorf("--%s must be greater than zero", flag)

@@ -54,3 +54,9 @@ type HitCounts struct {
 	Hits   uint64 `json:"hits"`
 	Misses uint64 `json:"misses"`
 }
+
+// Resource answers GET /v1/resources/{path}.
+type Resource struct {
+	Properties map[string]string `json:"properties"`
+	Children   []string          `json:"children"`
+}

@@ -1,0 +1,156 @@
+// Package faults_test checks the guarantees against real processes that are made to fail while traffic flows.
+package faults_test
+
+import (
+	"flag"
+	"fmt"
+	"math/rand/v2"
+	"net/http"
+	"regexp"
+	"strconv"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/tidemark-db/tidemark/internal/pgtest"
+	"github.com/tidemark-db/tidemark/internal/testnode"
+)
+
+var (
+	duration = flag.Duration("duration", 0, "keep injecting faults for this long, instead of each once")
+	seed     = flag.Uint64("seed", 1, "decides the faults and the traffic, though not their timing")
+)
+
+type totals struct{ faults, operations, commits, unknown int }
+
+func TestGuaranteesHoldUnderFaults(t *testing.T) {
+	binary, rng, began := build(t), rand.New(rand.NewPCG(*seed, 0)), time.Now()
+	var sum totals
+	for life := 0; !t.Failed() && (life == 0 || time.Since(began) < *duration); life++ {
+		t.Run(fmt.Sprint("system", life), func(t *testing.T) {
+			s, caches, state := newSystem(t, binary), t.TempDir(), map[string]revision{}
+			for _, i := range rng.Perm(len(faults)) {
+				s.runEpoch(faults[i], rng, caches, state, &sum)
+			}
+			s.runEpoch(promote, rng, caches, state, &sum)
+			s.checkLeaks()
+		})
+		t.Logf("after %s: %+v", time.Since(began).Round(time.Second), sum)
+	}
+}
+
+// runEpoch injects one fault into traffic, checks what was seen, and brings state up to date.
+func (s *system) runEpoch(f fault, rng *rand.Rand, caches string, state map[string]revision, sum *totals) {
+	t := s.t
+	web := &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: 16}, Timeout: 20 * time.Second}
+	defer web.CloseIdleConnections()
+	e := &epoch{system: s, start: state["end"].tid, began: time.Now(), web: web, history: history{initial: state}}
+	var users, watchers sync.WaitGroup
+	use := func(operation func(*rand.Rand) bool) {
+		own := rand.New(rand.NewPCG(rng.Uint64(), 0))
+		users.Go(func() {
+			for !e.over.Load() {
+				if !operation(own) {
+					time.Sleep(10 * time.Millisecond)
+				}
+			}
+		})
+	}
+	for i := range s.nodes {
+		c := s.openClient(i, caches)
+		defer c.Close()
+		watchers.Go(func() { e.watch(c) })
+		use(func(rng *rand.Rand) bool { return e.useClient(c, rng) })
+		use(e.useHTTP)
+		use(e.useHTTP)
+	}
+	packer := s.nodes[rng.IntN(len(s.nodes))]
+	users.Go(func() { e.call(packer, http.MethodPost, "/v1/pack", fmt.Sprintf(`{"before":%d}`, e.start+1)) })
+	flow := func() {
+		tids := map[int64]bool{}
+		testnode.Eventually(t, "commits flow", func() bool {
+			tids[e.latest.Load()] = true
+			return len(tids) > 30
+		})
+	}
+	func() {
+		defer users.Wait()
+		defer e.over.Store(true)
+		flow()
+		mend := f.inject(s, s.nodes[rng.IntN(len(s.nodes))])
+		time.Sleep(length(rng, *duration > 0))
+		mend()
+		for _, n := range s.nodes {
+			s.awaitReady(n)
+		}
+		flow()
+	}()
+
+	// A node may still be about to commit for a user who has gone; that must not slip into the next epoch.
+	for _, n := range s.nodes {
+		testnode.Eventually(t, "the node has finished its commits", func() bool {
+			return n.direct.Do("PUT", "/v1/cache/bodies/k?etag="+strconv.Itoa(rng.Int()), "").Status == 200
+		})
+	}
+	end := s.nodes[0].direct.Put("end", "end")
+	watchers.Wait()
+	e.log = s.witnessed(e.start)
+	if err := e.check(); err != nil || e.log[len(e.log)-1].tid != end {
+		t.Fatalf("%s, with seed %d: %v", f.name, *seed, err)
+	}
+	for _, r := range e.log {
+		state[r.key] = r
+	}
+	sum.faults++
+	sum.operations += len(e.writes) + len(e.reads) + len(e.cached)
+	sum.commits += len(e.log)
+	for _, w := range e.writes {
+		if w.unknown {
+			sum.unknown++
+		}
+	}
+}
+
+// leaked names what an idle system holds that it should not.
+func leaked(metrics []string, locks, connections int) error {
+	for _, text := range metrics {
+		gauge := func(name string) int {
+			n, _ := strconv.Atoi(regexp.MustCompile(`(?m)^` + name + ` (\d+)`).FindStringSubmatch(text)[1])
+			return n
+		}
+		if gauge("tidemark_subscribers") > 0 || gauge("go_goroutines") > 40 || gauge("process_open_fds") > 40 {
+			return fmt.Errorf("a node has %d subscribers, %d goroutines and %d files", gauge("tidemark_subscribers"), gauge("go_goroutines"), gauge("process_open_fds"))
+		}
+	}
+	if locks > 0 || connections > 15*len(metrics) {
+		return fmt.Errorf("the database has %d advisory locks and %d connections", locks, connections)
+	}
+	return nil
+}
+
+func (s *system) checkLeaks() {
+	var err error
+	defer func() {
+		if err != nil {
+			s.t.Error(err)
+		}
+	}()
+	testnode.Eventually(s.t, "nothing is leaked", func() bool {
+		var metrics []string
+		for _, n := range s.nodes {
+			metrics = append(metrics, n.direct.Get("/metrics").Want(200).Body)
+		}
+		err = leaked(metrics, pgtest.Value[int](s.t, s.primary.URL(), `SELECT count(*) FROM pg_locks WHERE locktype = 'advisory'`),
+			pgtest.Value[int](s.t, s.primary.URL(), `SELECT count(*) FROM pg_stat_activity WHERE application_name = 'tidemark'`))
+		return err == nil
+	})
+}
+
+func TestLeakCheckerRejectsALeak(t *testing.T) {
+	node := func(goroutines int) []string {
+		return []string{fmt.Sprintf("go_goroutines %d\nprocess_open_fds 9\ntidemark_subscribers 0\n", goroutines)}
+	}
+	if leaked(node(20), 0, 5) != nil || leaked(node(90), 0, 5) == nil || leaked(node(20), 1, 5) == nil || leaked(node(20), 0, 50) == nil {
+		t.Error("it does not tell a leak from none")
+	}
+}
