@@ -34,7 +34,7 @@ const (
 )
 
 func (a *API) routes() []route {
-	return slices.Concat(a.cacheRoutes(), a.davRoutes(), []route{
+	return slices.Concat(a.cacheRoutes(), a.davRoutes(), a.consoleRoutes(), []route{
 		{method: "GET HEAD", pattern: "/v1/objects/*", role: auth.Read, params: "before tid" + freshness, handle: a.load},
 		{method: "PUT", pattern: "/v1/objects/*", role: auth.Write, params: "user description", handle: a.put},
 		{method: "DELETE", pattern: "/v1/objects/*", role: auth.Write, params: "user description", handle: a.delete},
@@ -87,8 +87,12 @@ func (a *API) noRoute(x *exchange) error {
 		}
 	}
 	if len(allowed) == 0 {
-		return tidemark.ErrNoRoute.Errorf("there is no route %.200q: /docs lists them all", x.request.URL.Path)
+		return errNoRoute(x)
 	}
 	x.Header().Set("Allow", strings.Join(allowed, ", "))
 	return tidemark.ErrMethodNotAllowed.Errorf("this route does not take %.20s: use %s", x.request.Method, strings.Join(allowed, " or "))
+}
+
+func errNoRoute(x *exchange) error {
+	return tidemark.ErrNoRoute.Errorf("there is no route %.200q: /docs lists them all", x.request.URL.Path)
 }

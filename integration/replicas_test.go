@@ -2,14 +2,11 @@ package integration_test
 
 import (
 	"bytes"
-	"context"
 	"fmt"
-	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"strings"
-	"syscall"
 	"testing"
 
 	"github.com/tidemark-db/tidemark"
@@ -118,18 +115,7 @@ auth_type = any
 pool_mode = transaction
 server_round_robin = 1
 `, cluster.Port, port), 0o644), nil)
-	// It refuses root just as PostgreSQL does.
-	bouncer := pgtest.Programs(t).Command(context.Background(), "", config)
-	bouncer.Path, bouncer.Err = program, nil
-	equal(t, "start PgBouncer", bouncer.Start(), nil)
-	t.Cleanup(func() {
-		_ = bouncer.Process.Signal(syscall.SIGKILL)
-		_ = bouncer.Wait()
-	})
-	testnode.Eventually(t, "PgBouncer listens", func() bool {
-		conn, err := net.Dial("tcp", "127.0.0.1:"+port)
-		return err == nil && conn.Close() == nil
-	})
+	serveOn(t, port, unprivileged(t, program, config))
 
 	pooled := strings.Replace(cluster.URL(), cluster.Port, port, 1) + "&default_query_exec_mode=cache_describe"
 	noListen := func(s *settings.Node) { s.NoListen = true }
