@@ -28,8 +28,8 @@ paths:
       summary: Read a value
       description: "The current revision, the newest before a bound, or an exact one. A 404 carries the Tidemark headers too, so absence can be cached."
       parameters:
-        - {$ref: "#/components/parameters/Key"}
-        - {$ref: "#/components/parameters/Before"}
+        - {$ref: "#/components/parameters/KeyParam"}
+        - {$ref: "#/components/parameters/BeforeParam"}
         - {$ref: "#/components/parameters/ExactTid"}
         - {$ref: "#/components/parameters/IfNoneMatch"}
         - {$ref: "#/components/parameters/Range"}
@@ -52,8 +52,8 @@ paths:
       summary: Read the headers of a value
       description: "As load, without the body."
       parameters:
-        - {$ref: "#/components/parameters/Key"}
-        - {$ref: "#/components/parameters/Before"}
+        - {$ref: "#/components/parameters/KeyParam"}
+        - {$ref: "#/components/parameters/BeforeParam"}
         - {$ref: "#/components/parameters/ExactTid"}
         - {$ref: "#/components/parameters/MinTid"}
         - {$ref: "#/components/parameters/KnownTid"}
@@ -70,13 +70,13 @@ paths:
       summary: Write a value
       description: "Stores the body and its Content-Type as a new revision. An upload that is cut short changes nothing."
       parameters:
-        - {$ref: "#/components/parameters/Key"}
+        - {$ref: "#/components/parameters/KeyParam"}
         - {$ref: "#/components/parameters/IfMatch"}
         - {$ref: "#/components/parameters/IfNoneMatch"}
         - {$ref: "#/components/parameters/IdempotencyKey"}
         - {$ref: "#/components/parameters/User"}
         - {$ref: "#/components/parameters/Description"}
-      requestBody: {$ref: "#/components/requestBodies/Value"}
+      requestBody: {$ref: "#/components/requestBodies/Bytes"}
       responses:
         "200":
           description: Replaced.
@@ -95,7 +95,7 @@ paths:
       summary: Delete a key
       description: "Writes a deletion. Earlier revisions stay readable until packed."
       parameters:
-        - {$ref: "#/components/parameters/Key"}
+        - {$ref: "#/components/parameters/KeyParam"}
         - {$ref: "#/components/parameters/IfMatch"}
         - {$ref: "#/components/parameters/IfNoneMatch"}
         - {$ref: "#/components/parameters/IdempotencyKey"}
@@ -117,7 +117,7 @@ paths:
       description: "In byte order. All pages come from the snapshot of the first."
       parameters:
         - {$ref: "#/components/parameters/Prefix"}
-        - {$ref: "#/components/parameters/Before"}
+        - {$ref: "#/components/parameters/BeforeParam"}
         - {$ref: "#/components/parameters/Limit"}
         - {$ref: "#/components/parameters/Cursor"}
         - {$ref: "#/components/parameters/MinTid"}
@@ -137,8 +137,8 @@ paths:
       summary: List the revisions of a key
       description: "Newest first, deletions included."
       parameters:
-        - {$ref: "#/components/parameters/Key"}
-        - {$ref: "#/components/parameters/Before"}
+        - {$ref: "#/components/parameters/KeyParam"}
+        - {$ref: "#/components/parameters/BeforeParam"}
         - {$ref: "#/components/parameters/Limit"}
         - {$ref: "#/components/parameters/Cursor"}
         - {$ref: "#/components/parameters/MinTid"}
@@ -267,7 +267,7 @@ paths:
       tags: [transactions]
       summary: Upload a value ahead of its commit
       description: "The blob is collected unless a commit uses it within 24 hours."
-      requestBody: {$ref: "#/components/requestBodies/Value"}
+      requestBody: {$ref: "#/components/requestBodies/Bytes"}
       responses:
         "201":
           description: Stored.
@@ -284,7 +284,7 @@ paths:
       parameters:
         - {$ref: "#/components/parameters/Order"}
         - {$ref: "#/components/parameters/Since"}
-        - {$ref: "#/components/parameters/Before"}
+        - {$ref: "#/components/parameters/BeforeParam"}
         - {$ref: "#/components/parameters/Prefixes"}
         - {$ref: "#/components/parameters/Spaces"}
         - {$ref: "#/components/parameters/Limit"}
@@ -459,7 +459,7 @@ paths:
         - {$ref: "#/components/parameters/CacheId"}
         - {$ref: "#/components/parameters/Etag"}
         - {$ref: "#/components/parameters/BaseTid"}
-      requestBody: {$ref: "#/components/requestBodies/Value"}
+      requestBody: {$ref: "#/components/requestBodies/Bytes"}
       responses:
         "200":
           description: What became of the write.
@@ -796,7 +796,7 @@ components:
     bearer: {type: http, scheme: bearer, description: A token from "tidemark token create".}
     basic: {type: http, scheme: basic, description: "Any user name, with a token as the password."}
   parameters:
-    Key:
+    KeyParam:
       {name: key, in: path, required: true, schema: {$ref: "#/components/schemas/Key"},
        description: "The key."}
     CacheId:
@@ -811,7 +811,7 @@ components:
     Kind:
       {name: kind, in: path, required: true, schema: {type: string, enum: [bodies, properties, children]},
        description: "Which cache."}
-    Before:
+    BeforeParam:
       {name: before, in: query, schema: {type: string},
        description: "Read the state strictly before this tid, RFC 3339 time or date (UTC)."}
     ExactTid:
@@ -891,7 +891,7 @@ components:
     NextTid: {description: "The tid that ended it, if it had ended by as_of.", schema: {$ref: "#/components/schemas/Tid"}}
     AsOf: {description: The tid at which the answer was true., schema: {$ref: "#/components/schemas/Tid"}}
   requestBodies:
-    Value:
+    Bytes:
       description: The bytes, of any Content-Type.
       content: {"*/*": {schema: {type: string, format: binary}}}
   responses:
