@@ -2,6 +2,8 @@ package tidemark
 
 import (
 	"bytes"
+	"math"
+	"regexp"
 	"strconv"
 	"strings"
 	"time"
@@ -27,11 +29,19 @@ func ParseTID(s string) (TID, error) {
 		digits = digits[1 : len(digits)-1]
 	}
 	n, err := strconv.ParseUint(digits, 10, 63)
+	// Languages whose numbers are floats may write 0.0 or 1.7975e+15. Below 2^53 that is exact.
+	if err != nil && wholeFloat.MatchString(digits) {
+		if f, _ := strconv.ParseFloat(digits, 64); f < 1<<53 && f == math.Trunc(f) {
+			return TID(f), nil
+		}
+	}
 	if err != nil {
 		return 0, ErrInvalidRequest.Errorf("%.64q is not a tid: give a whole number such as 1797500000000000", s)
 	}
 	return TID(n), nil
 }
+
+var wholeFloat = regexp.MustCompile(`^(\d+\.0+|\d(\.\d+)?[eE]\+?\d+)$`)
 
 var beforeLayouts = [...]string{
 	time.RFC3339, "2006-01-02T15:04:05Z0700", "2006-01-02T15:04:05Z07", "2006-01-02T15:04Z07:00",

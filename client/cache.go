@@ -53,14 +53,19 @@ func (c *cache) slot(key tidemark.Key) *tidemark.TID {
 	return &c.changed[maphash.String(c.seed, string(key))%uint64(len(c.changed))]
 }
 
-func (c *cache) get(key tidemark.Key, before tidemark.TID) (Object, bool) {
-	item, ok := c.disk.Get(key, before)
+// get fills in o if the cache can answer. With share, its value may be the cache's own.
+func (c *cache) get(o *Object, key tidemark.Key, before tidemark.TID, share bool) bool {
+	r, value, inMemory := c.disk.Get(key, before)
 	cursor := c.disk.Cursor()
 	// An open entry says nothing of the time after the cursor, and has been outdone if a reply told of a newer one.
-	if !ok || item.NextTID == 0 && (before != latest && before > cursor+1 || before == latest && item.TID < c.newest[key]) {
-		return Object{}, false
+	if r == nil || r.NextTID == 0 && (before != latest && before > cursor+1 || before == latest && len(c.newest) > 0 && r.TID < c.newest[key]) {
+		return false
 	}
-	return Object{Revision: item.Revision, Value: item.Value, AsOf: max(cursor, item.TID, item.NextTID)}, true
+	if o.Revision, o.Value, o.AsOf = *r, value, max(cursor, r.TID, r.NextTID); inMemory && !share {
+		o.Value = make([]byte, len(value))
+		copy(o.Value, value)
+	}
+	return true
 }
 
 // storable is the cache rule. asked and now are the cursors when a revision was

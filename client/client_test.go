@@ -220,32 +220,29 @@ func TestEverySnapshotSumsToTheSameWhileConnectionsDrop(t *testing.T) {
 }
 
 func BenchmarkMemoryHitAgainstGuardedMap(b *testing.B) {
-	c, ctx, value := open(b, client.Options{}, testnode.New(b).URL), b.Context(), make([]byte, 100)
-	_, err := c.Put(ctx, "k", value)
-	must(b, err)
-	var mu sync.Mutex
-	var sink []byte
-	values, hit := map[string][]byte{"k": value, "other": nil}, func() { _, _ = c.Load(ctx, "k") }
+	n, ctx, value := testnode.New(b), b.Context(), strings.Repeat("x", 100)
+	n.Put("k", value)
 	timed := func(fn func()) float64 {
 		began := time.Now()
-		for range 2_000_000 {
+		for range 4_000_000 {
 			fn()
 		}
 		return time.Since(began).Seconds()
 	}
-	took, guarded := timed(hit), timed(func() {
+	var mu sync.Mutex
+	values, sink := map[string]string{"k": value, "other": ""}, ""
+	guarded := timed(func() {
 		mu.Lock()
 		sink = values["k"]
 		mu.Unlock()
 	})
-	copying := timed(func() {
-		mu.Lock()
-		sink = append([]byte(nil), values["k"]...)
-		mu.Unlock()
-	})
-	same(b, "length", len(sink), len(value))
-	b.ReportMetric(2/took, "M-hits/s")
-	b.ReportMetric(took/guarded, "ratio")
-	b.ReportMetric(took/copying, "ratio-to-copying")
-	b.ReportMetric(testing.AllocsPerRun(1000, hit), "allocs/hit")
+	for name, share := range map[string]bool{"copied": false, "shared": true} {
+		c := open(b, client.Options{ShareValues: share}, n.URL)
+		same(b, "value", text(c.Load(ctx, "k")), sink)
+		hit := func() { _, _ = c.Load(ctx, "k") }
+		took := timed(hit)
+		b.ReportMetric(4/took, name+"-M-hits/s")
+		b.ReportMetric(took/guarded, name+"-ratio")
+		b.ReportMetric(testing.AllocsPerRun(1000, hit), name+"-allocs")
+	}
 }

@@ -18,7 +18,7 @@ import (
 // [tidemark.ErrDeleted], it describes the absence.
 type Object struct {
 	tidemark.Revision
-	// Value is the caller's to keep or change.
+	// Value is the caller's to keep or change, but see [Options.ShareValues].
 	Value []byte
 	// AsOf is a tid at which the answer was true.
 	AsOf tidemark.TID
@@ -26,28 +26,35 @@ type Object struct {
 	Stale bool
 }
 
-func (o Object) orMiss() (Object, error) {
+func (o *Object) miss() error {
 	switch {
 	case o.Deleted:
-		return o, tidemark.ErrDeleted.Errorf("key %q was deleted by transaction %d", o.Key, o.TID)
+		return tidemark.ErrDeleted.Errorf("key %q was deleted by transaction %d", o.Key, o.TID)
 	case o.TID == 0:
-		return o, tidemark.ErrNotFound.Errorf("key %q does not exist", o.Key)
+		return tidemark.ErrNotFound.Errorf("key %q does not exist", o.Key)
 	}
-	return o, nil
+	return nil
 }
 
 // Load returns a key's current revision, as of the cursor or later.
-func (c *Client) Load(ctx context.Context, key tidemark.Key) (Object, error) {
-	return c.LoadBefore(ctx, key, latest)
+func (c *Client) Load(ctx context.Context, key tidemark.Key) (o Object, err error) {
+	err = c.load(ctx, &o, key, latest)
+	return o, err
 }
 
 // LoadBefore returns a key's newest revision strictly before a tid.
-func (c *Client) LoadBefore(ctx context.Context, key tidemark.Key, before tidemark.TID) (Object, error) {
-	if o, hit := c.cached(key, before); hit {
-		return o.orMiss()
+func (c *Client) LoadBefore(ctx context.Context, key tidemark.Key, before tidemark.TID) (o Object, err error) {
+	err = c.load(ctx, &o, key, before)
+	return o, err
+}
+
+// load fills in o, since copying an Object from call to call would be much of the cost of a hit.
+func (c *Client) load(ctx context.Context, o *Object, key tidemark.Key, before tidemark.TID) error {
+	if c.cached(o, key, before) {
+		return o.miss()
 	}
 	if err := key.Validate(); err != nil {
-		return Object{}, err
+		return err
 	}
 	var l *load
 	err := c.retry(ctx, func(s *session) error {
@@ -64,9 +71,10 @@ func (c *Client) LoadBefore(ctx context.Context, key tidemark.Key, before tidema
 		return l.err
 	})
 	if err != nil {
-		return Object{}, err
+		return err
 	}
-	return l.object.orMiss()
+	*o = l.object
+	return o.miss()
 }
 
 // Stream is LoadBefore, or Load if before is 0, for a value of any size. The value
@@ -75,7 +83,7 @@ func (c *Client) Stream(ctx context.Context, key tidemark.Key, before tidemark.T
 	if before == 0 {
 		before = latest
 	}
-	o, hit := c.cached(key, before)
+	hit := c.cached(&o, key, before)
 	if err = key.Validate(); err == nil && !hit {
 		err = c.retry(ctx, func(s *session) (err error) {
 			o, value, err = c.get(ctx, s, key, before, false)
@@ -83,7 +91,7 @@ func (c *Client) Stream(ctx context.Context, key tidemark.Key, before tidemark.T
 		})
 	}
 	if err == nil {
-		o, err = o.orMiss()
+		err = o.miss()
 	}
 	if err == nil && value == nil {
 		value, o.Value = io.NopCloser(bytes.NewReader(o.Value)), nil
@@ -105,16 +113,16 @@ func (c *Client) Prefetch(ctx context.Context, keys ...tidemark.Key) error {
 	return nil
 }
 
-func (c *Client) cached(key tidemark.Key, before tidemark.TID) (o Object, hit bool) {
+func (c *Client) cached(o *Object, key tidemark.Key, before tidemark.TID) (hit bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if o, hit = c.cache.get(key, before); hit {
+	if hit = c.cache.get(o, key, before, c.options.ShareValues); hit {
 		c.stats.Hits++
 		o.Stale = c.session == nil
 	} else {
 		c.stats.Misses++
 	}
-	return o, hit
+	return hit
 }
 
 var errVoided = tidemark.ErrUnavailable.Errorf("the store's history changed during the request")

@@ -33,6 +33,8 @@ type Options struct {
 	CacheSize int64
 	// MemorySize bounds the values also kept in memory; 8 MiB if zero.
 	MemorySize int64
+	// ShareValues spares each hit a copy, and in return no [Object.Value] may be modified.
+	ShareValues bool
 	// DiscardInsteadOfVerify empties the cache when a replay is refused: quicker to connect, slower afterwards.
 	DiscardInsteadOfVerify bool
 

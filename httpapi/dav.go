@@ -72,18 +72,19 @@ func (x *exchange) cacheStatus(source gateway.Source) {
 }
 
 func (a *API) davGet(x *exchange, id string) error {
-	if x.request.Header["If"] != nil || strings.HasSuffix(x.request.URL.Path, "/") {
+	// Etags are passed on as the origin wrote them, and only it can say whether one matches.
+	if x.request.Header["If"] != nil || x.request.Header["If-Match"] != nil || strings.HasSuffix(x.request.URL.Path, "/") {
 		return a.davPass(x, id)
 	}
 	source, err := a.config.Gateway.Get(x.context(), id, x.request.Method == http.MethodHead, func(body gateway.Body, source gateway.Source) error {
 		x.cacheStatus(source)
 		content := body.Spooled(x.context())
 		if content == nil {
-			return x.serveValue(body.Revision, quoteETag(body.ETag), body.Modified)
+			return x.serveValue(body.Revision, body.ETag, body.Modified)
 		}
 		x.Header()["Content-Type"], x.Header()["Content-Security-Policy"] = []string{body.ContentType}, sandbox
 		if body.ETag != "" {
-			x.Header().Set("ETag", quoteETag(body.ETag))
+			x.Header().Set("ETag", body.ETag)
 		}
 		return x.serveContent(content, body.Revision.Revision, body.Modified)
 	})

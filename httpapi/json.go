@@ -43,12 +43,27 @@ func decode[T any](x *exchange, into *T, listDepth int) error {
 	case listed > 3*limits.MaxKeys:
 		return x.tooManyKeys()
 	}
-	return explainJSON(data, strict.Unmarshal(data, into, rejectUnknown))
+	return explainJSON(data, strict.Unmarshal(data, into, rejectUnknown, rejectNullText))
 }
 
 var (
 	errNoBody     = tidemark.ErrInvalidRequest.Errorf("the request has no body: send a JSON object")
 	rejectUnknown = strict.RejectUnknownMembers(true)
+	// rejectNullText keeps a null among properties from being stored as empty text.
+	rejectNullText = strict.WithUnmarshalers(strict.UnmarshalFromFunc(func(d *jsontext.Decoder, values *map[string]string) error {
+		var given map[string]*string
+		if err := strict.UnmarshalDecode(d, &given); err != nil || given == nil {
+			return err
+		}
+		*values = make(map[string]string, len(given))
+		for name, value := range given {
+			if value == nil {
+				return tidemark.ErrInvalidRequest.Errorf("%.100q is null: give it text, or remove it", name)
+			}
+			(*values)[name] = *value
+		}
+		return nil
+	}))
 )
 
 // asUTF8 drops a byte-order mark and converts UTF-16. JSON begins with an ASCII

@@ -22,6 +22,7 @@ import (
 	"github.com/tidemark-db/tidemark/internal/pgtest"
 	"github.com/tidemark-db/tidemark/internal/settings"
 	"github.com/tidemark-db/tidemark/internal/testnode"
+	"github.com/tidemark-db/tidemark/internal/wire"
 )
 
 func TestLitmusPassesThroughTheGateway(t *testing.T) {
@@ -75,6 +76,37 @@ func TestRcloneFindsNoDifferenceAfterCopiesMovesAndDeletes(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestConditionalWriteWorksWithAnEtagThatWasWeakAtFirst(t *testing.T) {
+	t.Parallel()
+	url, _ := apache(t)
+	n, etag := testnode.New(t, origin(url), func(s *settings.Node) { s.OriginTTL = time.Hour }), ""
+	n.Do("PUT", "/dav/f", "old").Want(201)
+	testnode.Eventually(t, "the etag is strong", func() bool {
+		etag = testnode.Decode[wire.Resource](n.Get("/v1/resources/f")).Properties["{DAV:}getetag"]
+		return strings.HasPrefix(etag, `"`)
+	})
+	n.Do("PUT", "/dav/f", "new", "If-Match", etag).Want(204)
+	n.Do("PUT", "/dav/f", "lost", "If-Match", etag).Want(412)
+	n.Get("/dav/f").WantValue("new")
+}
+
+func TestOriginThatRedirectsToAFinalSlashHasOneEntry(t *testing.T) {
+	t.Parallel()
+	q := newQuirky(t)
+	q.Do("MKCOL", "/abc", "").Want(201)
+	q.quirk.Store(new(func(w http.ResponseWriter, r *http.Request, usual http.Handler) {
+		if r.URL.Path == "/abc" {
+			usual = http.RedirectHandler("/abc/", http.StatusMovedPermanently)
+		}
+		usual.ServeHTTP(w, r)
+	}))
+	n := testnode.New(t, origin(q.URL))
+	n.Do("PROPFIND", "/dav/abc", "", "Depth", "1").Want(207)
+	equal(t, "a hit", isHit(n.Do("PROPFIND", "/dav/abc/", "", "Depth", "1").Want(207)), true)
+	n.Do("DELETE", "/dav/abc", "").Want(204)
+	n.Do("PROPFIND", "/dav/abc/", "", "Depth", "0").Want(404)
 }
 
 func isHit(r testnode.Reply) bool { return strings.Contains(r.Header.Get("Cache-Status"), "hit") }

@@ -59,6 +59,8 @@ func TestBadInputIsRefusedByName(t *testing.T) {
 		{"POST /v1/commit", `{"meta":` + strings.Repeat("[", 101), 400, invalid, "--max-nesting"},
 		{"POST /v1/commit", manyWrites("k", 6), 400, invalid, "--max-keys"},
 		{"POST /v1/commit", strings.Repeat(" ", 9<<10), 413, tidemark.ErrTooLarge, "--max-request-size"},
+		{"PUT /v1/cache/properties/k", `{"properties":{"title":null}}`, 400, invalid, `"title" is null`},
+		{"PUT /v1/cache/properties/k", `{"properties":{"title":1}}`, 400, invalid, `properties.title`},
 		{"POST /v1/pack", "{}", 400, invalid, "before"},
 	} {
 		method, path, _ := strings.Cut(c.request, " ")

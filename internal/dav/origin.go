@@ -143,6 +143,8 @@ func Refusal(status int) error {
 	switch {
 	case status == http.StatusNotFound || status == http.StatusGone:
 		return ErrMissing
+	case status == http.StatusBadRequest:
+		return tidemark.ErrInvalidRequest.Errorf("the origin refuses this path")
 	case status == http.StatusForbidden:
 		return tidemark.ErrForbidden.Errorf("the origin forbids this")
 	case status >= http.StatusInternalServerError:

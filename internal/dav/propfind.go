@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"net/http"
 	"net/url"
 	"regexp"
 	"slices"
@@ -85,8 +86,16 @@ func Age(p *resource.Properties, now time.Time) time.Duration {
 
 var lockTimeout = regexp.MustCompile(`<D:timeout>\s*Second-(\d+)`)
 
-// LockExpired reports whether a lock has run out since the properties were fetched.
-func LockExpired(p *resource.Properties, now time.Time) bool {
+// Outdated reports whether time alone has changed the properties: a lock has run
+// out, or a weak etag has settled. Apache gives a file one for its first second only,
+// and a write that is conditional on it would always fail.
+func Outdated(p *resource.Properties, now time.Time) bool {
+	if etag, _ := p.Get(resource.ETag); strings.HasPrefix(etag, "W/") && Age(p, now) > time.Second {
+		text, _ := p.Get("{DAV:}getlastmodified")
+		if modified, err := http.ParseTime(text); err == nil && Age(p, modified).Abs() < 3*time.Second {
+			return true
+		}
+	}
 	locks, _ := p.Get("{DAV:}lockdiscovery")
 	return locks != "" && strings.Contains(countDown(locks, Age(p, now)), "<D:timeout>Second-0<")
 }

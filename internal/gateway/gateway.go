@@ -95,17 +95,19 @@ func (g *Gateway) find(ctx context.Context, id string, deep bool, q dav.Query) (
 		return nil, 0, Miss, err
 	}
 	now, oldest, asked, missing := time.Now(), time.Duration(0), slices.Clone(q.Names), false
+	outdated := false
 	for _, m := range cached {
 		_, gone := m.Get(dav.Missing)
 		missing, oldest = missing || gone && m.ID == id, max(oldest, dav.Age(m.Properties, now))
-		whole = whole && (missing || !gone && len(q.Unknown(m.Properties)) == 0 && !dav.LockExpired(m.Properties, now))
+		whole = whole && (missing || !gone && len(q.Unknown(m.Properties)) == 0)
+		outdated = outdated || dav.Outdated(m.Properties, now)
 	}
 	ttl := g.settings.OriginTTL
 	usable := whole && !missing && oldest-ttl < g.settings.OriginStaleIfError
 	switch {
 	case missing && oldest < min(ttl, missingTTL):
 		return nil, base, Hit, dav.ErrMissing
-	case whole && !missing && oldest < ttl:
+	case whole && !missing && !outdated && oldest < ttl:
 		return cached, base, Hit, nil
 	case usable && now.Sub(time.Unix(0, g.failedAt.Load())) < backOff:
 		return cached, base, Stale, nil

@@ -66,28 +66,31 @@ func (c *Cache) Restart(storeID string, cursor tidemark.TID) {
 	}
 }
 
-// Get returns the newest entry before a tid, unless it ended earlier. The value is the caller's.
-func (c *Cache) Get(key tidemark.Key, before tidemark.TID) (Item, bool) {
+// Get returns the newest entry before a tid, unless it ended earlier, or else nil. The revision
+// is valid until the next call. The value is shared if it is inMemory, and otherwise the caller's.
+func (c *Cache) Get(key tidemark.Key, before tidemark.TID) (r *tidemark.Revision, value []byte, inMemory bool) {
 	entries := c.entries[key]
-	at, _ := slices.BinarySearchFunc(entries, before, byTID)
+	at := len(entries)
+	if at > 0 && entries[at-1].TID >= before {
+		at, _ = slices.BinarySearchFunc(entries, before, byTID)
+	}
 	if at == 0 || entries[at-1].NextTID != 0 && entries[at-1].NextTID < before {
-		return Item{}, false
+		return nil, nil, false
 	}
 	e := entries[at-1]
-	item := Item{e.Revision, slices.Clone(e.value)}
-	if e.value == nil && e.Size > 0 {
+	if value, inMemory = e.value, e.value != nil; !inMemory && e.Size > 0 {
 		data, f := make([]byte, e.length), &c.files[e.file]
 		if _, err := f.ReadAt(data, e.offset); err != nil || !intact(data, f.nonce()) {
 			c.write(record{kind: kindDrop, key: string(key), tid: e.TID})
-			return Item{}, false
+			return nil, nil, false
 		}
-		item.Value = data[e.length-e.Size:]
-		c.remember(e, item.Value)
+		value = data[e.length-e.Size:]
+		c.remember(e, value)
 	}
 	if e.file != c.current {
-		c.Put(item)
+		c.Put(Item{e.Revision, value})
 	}
-	return item, true
+	return &e.Revision, value, inMemory
 }
 
 func byTID(e *entry, tid tidemark.TID) int { return cmp.Compare(e.TID, tid) }
@@ -96,7 +99,7 @@ func (c *Cache) remember(e *entry, value []byte) {
 	if e.length > c.memoryLimit/4 {
 		return
 	}
-	e.value, c.resident = slices.Clone(value), append(c.resident, e)
+	e.value, c.resident = slices.Clip(slices.Clone(value)), append(c.resident, e)
 	for c.memory += e.length; c.memory > c.memoryLimit; c.resident = c.resident[1:] {
 		c.memory -= c.resident[0].length
 		c.resident[0].value, c.resident[0] = nil, nil

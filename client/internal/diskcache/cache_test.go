@@ -62,8 +62,8 @@ func TestTwoFileLifeCycle(t *testing.T) {
 	_ = c.Close()
 	c = open(t, base, 2000)
 	want("reopening", "a1c0d1")
-	if _, hit := c.Get("b", present); hit || c.Cursor() != 2 {
-		t.Errorf("hit %t at cursor %d", hit, c.Cursor())
+	if r, _, _ := c.Get("b", present); r != nil || c.Cursor() != 2 {
+		t.Errorf("got %v at cursor %d", r, c.Cursor())
 	}
 	c.Put(item("e", 1, 900))
 	c.Put(item("f", 1, 100))
@@ -88,7 +88,7 @@ func TestDamageNeverYieldsAWrongOrStaleEntry(t *testing.T) {
 			if key := fmt.Sprint(rng.IntN(8)); rng.IntN(2) == 0 {
 				history[key] = append(history[key], tid+1)
 				invalidate(c, key, tid+1)
-			} else if _, hit := c.Get(tidemark.Key(key), present); !hit && history[key] != nil {
+			} else if r, _, _ := c.Get(tidemark.Key(key), present); r == nil && history[key] != nil {
 				c.Put(item(key, history[key][len(history[key])-1], 40))
 			}
 		}
@@ -103,9 +103,10 @@ func TestDamageNeverYieldsAWrongOrStaleEntry(t *testing.T) {
 		}
 		c = open(t, base, 3000)
 		for key, tids := range history {
-			got, hit := c.Get(tidemark.Key(key), present)
+			got, value, _ := c.Get(tidemark.Key(key), present)
+			hit := got != nil
 			for _, tid := range tids {
-				if hit && (got.TID < tid && tid <= c.Cursor() || !bytes.Equal(got.Value, item(key, got.TID, 40).Value)) {
+				if hit && (got.TID < tid && tid <= c.Cursor() || !bytes.Equal(value, item(key, got.TID, 40).Value)) {
 					t.Fatalf("seed %d: got %+v at cursor %d, with history %v", seed, got, c.Cursor(), tids)
 				}
 			}
