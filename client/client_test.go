@@ -160,7 +160,11 @@ func TestLargeValuesVotesAndResources(t *testing.T) {
 	same(t, "names", fmt.Sprint(entry.Names, err), "[a b] <nil>")
 	_, err = c.Resource("f").PutBody(ctx, "v1", "text/plain", strings.NewReader("body"))
 	must(t, err)
-	body, contentType, err := c.Resource("f").Body(ctx, "v1")
+	_, err = c.Resource("f").Put(ctx, tidemark.Properties, client.Entry{Properties: map[string]string{}})
+	must(t, err)
+	_, err = c.Resource("f").PatchProperties(ctx, map[string]string{"{DAV:}getetag": "v1"}, nil)
+	must(t, err)
+	body, contentType, err := c.Resource("f").Body(ctx, "")
 	must(t, err)
 	same(t, "type", fmt.Sprint(contentType, body.Close()), "text/plain<nil>")
 }

@@ -214,6 +214,20 @@ func TestWriteWhoseReplyIsLostStillInvalidates(t *testing.T) {
 	n.Get("/dav/f").WantValue("new")
 }
 
+func TestWriteWhoseNodeDiesIsSeenOnceTheTTLHasPassed(t *testing.T) {
+	t.Parallel()
+	q := newQuirky(t)
+	n := testnode.New(t, origin(q.URL), func(s *settings.Node) { s.OriginTTL = 500 * time.Millisecond })
+	dying := startProcess(t, "--database-url", n.Database, "--origin", q.URL)
+	q.Do("PUT", "/f", "old").Want(201)
+	n.Get("/dav/f").WantValue("old")
+	expiry := time.Now().Add(500 * time.Millisecond)
+	q.edit("PUT", func(*httptest.ResponseRecorder) { _ = dying.cmd.Process.Kill() })
+	dying.Do("PUT", "/dav/f", "new").Want(0)
+	testnode.Eventually(t, "the TTL has passed", func() bool { return time.Now().After(expiry) })
+	n.Get("/dav/f").WantValue("new")
+}
+
 func TestOriginGetsOnlyItsOwnCredentialsAndPrefixesBindTheGateway(t *testing.T) {
 	t.Parallel()
 	q := newQuirky(t)
