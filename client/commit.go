@@ -10,6 +10,7 @@ import (
 	"net/http"
 	"net/url"
 	"slices"
+	"strconv"
 	"time"
 
 	"github.com/tidemark-db/tidemark"
@@ -37,7 +38,10 @@ type Write struct {
 }
 
 func (t Commit) toWire() wire.KeyedCommit {
-	body := wire.KeyedCommit{Commit: wire.Commit{Annotation: t.Annotation}, IdempotencyKey: cmp.Or(t.IdempotencyKey, rand.Text())}
+	body := wire.KeyedCommit{Commit: wire.Commit{Annotation: t.Annotation}, IdempotencyKey: t.IdempotencyKey}
+	if body.IdempotencyKey == "" {
+		body.IdempotencyKey = newIdempotencyKey()
+	}
 	for _, w := range t.Writes {
 		write := wire.Write{Key: w.Key, Blob: w.Blob, Delete: w.Delete, ContentType: w.ContentType}
 		if w.Value != nil || w.Blob == "" && !w.Delete {
@@ -52,6 +56,9 @@ func (t Commit) toWire() wire.KeyedCommit {
 	}
 	return body
 }
+
+// newIdempotencyKey begins with the time, which keeps the server's index of them compact.
+func newIdempotencyKey() string { return strconv.FormatInt(time.Now().UnixMilli(), 36) + rand.Text() }
 
 // Put writes one value.
 func (c *Client) Put(ctx context.Context, key tidemark.Key, value []byte) (tidemark.TID, error) {
@@ -204,7 +211,7 @@ func (c *Client) Abort(ctx context.Context, id string) error {
 
 // Undo commits a transaction that reverses another.
 func (c *Client) Undo(ctx context.Context, tid tidemark.TID, why tidemark.Annotation) (tidemark.TID, error) {
-	return c.commitUnseen(ctx, idempotent("/v1/transactions/"+tid.String()+"/undo", rand.Text()), why)
+	return c.commitUnseen(ctx, idempotent("/v1/transactions/"+tid.String()+"/undo", newIdempotencyKey()), why)
 }
 
 // commitUnseen makes a commit whose keys the client does not know, and so waits for its invalidation.

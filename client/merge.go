@@ -2,6 +2,7 @@ package client
 
 import (
 	"context"
+	"runtime"
 	"sync"
 	"time"
 )
@@ -19,9 +20,10 @@ type merger[T any] struct {
 	client *Client
 	send   func([]T)
 
-	mu      sync.Mutex // guards waiting and busy
-	waiting []*shared[T]
-	busy    int
+	mu        sync.Mutex // guards the fields below
+	waiting   []*shared[T]
+	busy      int
+	gathering bool
 }
 
 type shared[T any] struct {
@@ -49,20 +51,37 @@ func (m *merger[T]) do(ctx context.Context, call T) error {
 	}
 }
 
-// start gives up some lanes, and sends the next request if one is free.
+// start gives up some lanes, and takes one for the next request if one is free.
 func (m *merger[T]) start(freed int) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if m.busy -= freed; m.busy == mergeLanes || len(m.waiting) == 0 {
+	if m.busy -= freed; m.busy == mergeLanes || m.gathering || len(m.waiting) == 0 {
 		return
 	}
-	next := m.waiting[0]
-	m.waiting, m.busy = m.waiting[1:], m.busy+1
+	m.busy, m.gathering = m.busy+1, true
 	m.client.spawn(func() {
+		next := m.gather()
+		m.start(0)
 		slow := time.AfterFunc(laneTime, func() { m.start(1) })
 		m.send(next.calls)
 		if close(next.done); slow.Stop() {
 			m.start(1)
 		}
 	})
+}
+
+// gather takes the next request once it has stopped growing. Callers that one reply
+// has woken are about to call again, and the first of them should not go alone.
+func (m *merger[T]) gather() *shared[T] {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	next := m.waiting[0]
+	for seen := 0; seen < len(next.calls); {
+		seen = len(next.calls)
+		m.mu.Unlock()
+		runtime.Gosched()
+		m.mu.Lock()
+	}
+	m.waiting, m.gathering = m.waiting[1:], false
+	return next
 }

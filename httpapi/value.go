@@ -18,16 +18,22 @@ var (
 	acceptsBytes = []string{"bytes"}
 )
 
+// smallReply is within what net/http buffers, and so gives a Content-Length.
+const smallReply = 2000
+
 // serveValue sends a revision's value, or the part or the 304 that the request asks for.
 func (x *exchange) serveValue(r *pg.Revision, etag string, modified time.Time) error {
 	header := x.Header()
 	header["Content-Type"], header["Etag"] = []string{r.ContentType}, []string{etag}
-	header["Content-Security-Policy"], header["Accept-Ranges"] = sandbox, acceptsBytes
+	header["Content-Security-Policy"] = sandbox
 	if r.Blob == "" && !isConditional(x.request.Header) {
 		if !modified.IsZero() {
 			header["Last-Modified"] = []string{modified.UTC().Format(http.TimeFormat)}
 		}
-		header["Content-Length"] = []string{strconv.Itoa(len(r.Value))}
+		// Headers are much of the cost of a small reply. Its length is set for us, and it is not worth fetching in parts.
+		if len(r.Value) > smallReply || x.request.Method == http.MethodHead {
+			header["Content-Length"], header["Accept-Ranges"] = []string{strconv.Itoa(len(r.Value))}, acceptsBytes
+		}
 		x.WriteHeader(http.StatusOK)
 		_, err := x.Write(r.Value)
 		return err

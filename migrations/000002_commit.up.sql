@@ -6,6 +6,14 @@ CREATE FUNCTION clock_tid() RETURNS bigint LANGUAGE sql VOLATILE AS $$
     SELECT (extract(epoch FROM clock_timestamp()) * 1000000)::bigint
 $$;
 
+-- Has each statement planned once, and in a way that still does when a table
+-- that was small at the time has grown.
+CREATE FUNCTION keep_plans_on_indexes(this_transaction_only boolean) RETURNS text LANGUAGE sql VOLATILE AS $$
+    SELECT set_config('enable_seqscan', 'off', $1) || set_config('enable_bitmapscan', 'off', $1)
+        || set_config('enable_hashjoin', 'off', $1) || set_config('enable_mergejoin', 'off', $1)
+        || set_config('jit', 'off', $1) || set_config('plan_cache_mode', 'force_generic_plan', $1)
+$$;
+
 -- Gives the transaction the settings that the write path depends on, whatever
 -- the database's defaults are.
 CREATE PROCEDURE begin_write() LANGUAGE plpgsql AS $$
@@ -20,15 +28,8 @@ BEGIN
     IF current_setting('synchronous_commit') = 'off' THEN
         ignored := set_config('synchronous_commit', 'on', true);
     END IF;
-    -- Plans are cached, and one made while a table was small must still do
-    -- once it has grown.
     IF current_setting('enable_seqscan') = 'on' THEN
-        ignored := set_config('enable_seqscan', 'off', true)
-                || set_config('enable_bitmapscan', 'off', true)
-                || set_config('enable_hashjoin', 'off', true)
-                || set_config('enable_mergejoin', 'off', true)
-                || set_config('jit', 'off', true)
-                || set_config('plan_cache_mode', 'force_generic_plan', true);
+        ignored := keep_plans_on_indexes(true);
     END IF;
 END $$;
 
@@ -76,6 +77,7 @@ END $$;
 --   o_*  a row per operation on key o_key: a write, or a test against o_tid
 --   w_*  a row per write of transaction w_txn; w_from copies an older value
 --
+-- Listeners are notified unless node is null.
 -- An array that no row needs may be null. For each transaction, results gets:
 -- outcome, tid, whether its first written key existed, n, and then n pairs of a
 -- failed test's position in the transaction and the key's head. A head is the
@@ -290,7 +292,7 @@ BEGIN
                           WHERE r.space = w.space AND r.key = w.key AND r.tid = w.source LIMIT 1) r
             WHERE tids[w.txn] > 0;
         END IF;
-        ignored := pg_notify('tidemark', node);
+        IF node IS NOT NULL THEN ignored := pg_notify('tidemark', node); END IF;
     END IF;
 
     IF first_slot IS NOT NULL THEN
@@ -300,5 +302,59 @@ BEGIN
                      unnest(first_slot) AS first, unnest(last_slot) AS last, unnest(t_prepared) AS prepared) i
         WHERE i.key IS NOT NULL AND i.first > 0;
     END IF;
+    COMMIT;
+END $$;
+
+-- commit_batch for a batch with nothing to decide: unconditional writes of inline
+-- objects. Transaction n gets the tid base_tid + n. If a vote is open or an
+-- idempotency key is known, it writes nothing and returns nulls.
+--
+--   t_*  a row per transaction; t_probe is a key to tell of whether it existed
+--   w_*  a row per write of transaction w_txn; a null value is a deletion
+CREATE PROCEDURE append_batch(
+    node text, t_changes text[], t_user text[], t_description text[], t_meta text[], t_identity text[],
+    t_probe text[], t_idempotency bytea[], t_fingerprint bytea[],
+    w_txn int[], w_key text[], w_type text[], w_value bytea[],
+    INOUT store_id text DEFAULT NULL, INOUT previous_tid bigint DEFAULT NULL,
+    INOUT base_tid bigint DEFAULT NULL, INOUT existed boolean[] DEFAULT NULL
+) LANGUAGE plpgsql AS $$
+DECLARE
+    ignored text;
+BEGIN
+    CALL begin_write();
+    ignored := lock_commits();
+
+    SELECT s.store_id, coalesce((SELECT max(tid) FROM transactions), 0) INTO store_id, previous_tid FROM store s
+    WHERE NOT EXISTS (SELECT FROM prepared WHERE state = 'voted');
+    IF t_idempotency IS NOT NULL THEN
+        IF EXISTS (SELECT FROM idempotency WHERE key = ANY (t_idempotency)) THEN store_id := NULL; END IF;
+    END IF;
+    IF store_id IS NULL THEN
+        COMMIT;
+        RETURN;
+    END IF;
+    base_tid := greatest(clock_tid() - 1, previous_tid);
+
+    INSERT INTO transactions (tid, changes, "user", description, meta, identity)
+    SELECT base_tid + t, t_changes[t], t_user[t], t_description[t], t_meta[t], t_identity[t]
+    FROM (SELECT generate_subscripts(t_changes, 1) AS t) t;
+
+    INSERT INTO revisions (tid, size, space, deleted, purged, key, content_type, value)
+    SELECT base_tid + w_txn[w], coalesce(octet_length(w_value[w]), 0), 0, w_value[w] IS NULL, false, w_key[w], w_type[w], w_value[w]
+    FROM (SELECT generate_subscripts(w_txn, 1) AS w) w;
+
+    IF t_probe IS NOT NULL THEN
+        SELECT array_agg((SELECT NOT r.deleted FROM revisions r
+                          WHERE r.space = 0 AND r.key = t_probe[t] AND r.tid < base_tid + t
+                          ORDER BY r.tid DESC LIMIT 1) IS TRUE)
+        INTO existed FROM (SELECT generate_subscripts(t_probe, 1) AS t) t;
+    END IF;
+    IF t_idempotency IS NOT NULL THEN
+        INSERT INTO idempotency (key, fingerprint, result)
+        SELECT t_idempotency[t], t_fingerprint[t], ARRAY[0, base_tid + t, (existed[t] IS TRUE)::int, 0]
+        FROM (SELECT generate_subscripts(t_idempotency, 1) AS t) t
+        WHERE t_idempotency[t] IS NOT NULL;
+    END IF;
+    IF node IS NOT NULL THEN ignored := pg_notify('tidemark', node); END IF;
     COMMIT;
 END $$;

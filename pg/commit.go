@@ -128,8 +128,9 @@ type submission struct {
 	Commit
 	kind     kind
 	prepared string
-	// idempotency and fingerprint are digests of the key and of the request.
-	idempotency, fingerprint []byte
+	// idempotency is the key as it is stored, and fingerprint a digest of the request.
+	idempotency string
+	fingerprint []byte
 	// uploads are the blobs made for this submission alone.
 	uploads []string
 

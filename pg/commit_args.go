@@ -1,6 +1,28 @@
 package pg
 
-import "github.com/tidemark-db/tidemark"
+import (
+	"context"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/tidemark-db/tidemark"
+)
+
+func (s *Store) callCommitBatch(ctx context.Context, conn *pgx.Conn, subs []*submission) (reply batchReply, err error) {
+	a := newBatchArgs(subs)
+	err = conn.QueryRow(ctx, `CALL commit_batch($1::text, $2::interval, $3::smallint[], $4::text[], $5::boolean[],
+			$6::smallint[], $7::int[], $8::text[], $9::text[], $10::text[], $11::text[], $12::text[], $13::bytea[], $14::bytea[],
+			$15::int[], $16::smallint[], $17::bigint[],
+			$18::int[], $19::smallint[], $20::text[], $21::boolean[], $22::boolean[], $23::bigint[],
+			$24::text[], $25::text[], $26::text[], $27::bytea[], $28::bigint[], $29::text[])`,
+		s.announcer(), s.config.TransactionTimeout, a.keySpace, a.key, a.keyLookup,
+		a.kind, a.lastOp, a.changes, a.user, a.description, a.meta, a.identity, a.idempotency, a.fingerprint,
+		a.opKey, a.opTest, a.opTID,
+		a.writeTxn, a.writeSpace, a.writeKey, a.deleted, a.purged, a.size,
+		a.contentType, a.etag, a.blob, a.value, a.from, a.prepared,
+	).Scan(&reply.prepared, &reply.storeID, (*int64)(&reply.previous), &reply.results)
+	return reply, err
+}
 
 // batchArgs is a batch laid out as the parallel arrays of commit_batch.
 // Positions in them count from 1.
@@ -29,14 +51,13 @@ type batchArgs struct {
 	value                   [][]byte
 
 	positions map[spaceKey]int32
-	bytes     int
 }
 
 func newBatchArgs(subs []*submission) *batchArgs {
 	var writes, operations int
 	for _, sub := range subs {
 		writes += len(sub.Writes)
-		operations += len(sub.Writes) + len(sub.Checks)
+		operations += sub.operations()
 	}
 	txns := len(subs)
 	a := &batchArgs{
@@ -67,11 +88,11 @@ func newBatchArgs(subs []*submission) *batchArgs {
 		setRare(&a.meta, txns, t, string(sub.Meta))
 		setRare(&a.identity, txns, t, sub.Identity)
 		setRare(&a.prepared, txns, t, sub.prepared)
-		if sub.idempotency != nil {
+		if sub.idempotency != "" {
 			if a.idempotency == nil {
 				a.idempotency, a.fingerprint = make([][]byte, txns), make([][]byte, txns)
 			}
-			a.idempotency[t], a.fingerprint[t] = sub.idempotency, sub.fingerprint
+			a.idempotency[t], a.fingerprint[t] = []byte(sub.idempotency), sub.fingerprint
 		}
 	}
 	return a
@@ -80,7 +101,6 @@ func newBatchArgs(subs []*submission) *batchArgs {
 func (a *batchArgs) setWrite(n, txn int, w *Write) {
 	a.writeTxn[n], a.writeSpace[n], a.writeKey[n] = int32(txn+1), spaceNumber(w.Space), string(w.Key)
 	a.deleted[n], a.size[n], a.value[n] = w.Deleted, w.size, w.Value
-	a.bytes += len(w.Value)
 	writes := len(a.writeTxn)
 	setRare(&a.purged, writes, n, w.Purged)
 	setRare(&a.from, writes, n, int64(w.from))

@@ -2,6 +2,7 @@ package pg
 
 import (
 	"context"
+	"slices"
 	"time"
 
 	"github.com/jackc/pgerrcode"
@@ -30,19 +31,15 @@ func (s *Store) commitAll(subs []*submission) {
 // idempotency key ends it, since the repeat must find the first one's record.
 func batchLength(subs []*submission) int {
 	var bytes, operations int
-	keys := map[[16]byte]struct{}{}
+	keys := map[string]struct{}{}
 	for n, sub := range subs {
-		if sub.idempotency != nil {
-			if _, repeated := keys[[16]byte(sub.idempotency)]; repeated {
+		if sub.idempotency != "" {
+			if _, repeated := keys[sub.idempotency]; repeated {
 				return n
 			}
-			keys[[16]byte(sub.idempotency)] = struct{}{}
+			keys[sub.idempotency] = struct{}{}
 		}
-		operations += len(sub.Writes) + len(sub.Checks)
-		bytes += len(sub.Description) + len(sub.Meta)
-		for i := range sub.Writes {
-			bytes += len(sub.Writes[i].Value)
-		}
+		operations, bytes = operations+sub.operations(), bytes+sub.bytes()
 		if n > 0 && (bytes > maxBatchBytes || operations > maxBatchOperations) {
 			return n
 		}
@@ -50,11 +47,21 @@ func batchLength(subs []*submission) int {
 	return len(subs)
 }
 
+func (sub *submission) operations() int { return len(sub.Writes) + len(sub.Checks) }
+
+func (sub *submission) bytes() int {
+	bytes := len(sub.Description) + len(sub.Meta)
+	for i := range sub.Writes {
+		bytes += len(sub.Writes[i].Value)
+	}
+	return bytes
+}
+
 var errOutcomeUnknown = tidemark.ErrOutcomeUnknown.Errorf("the connection to the database failed during the commit, " +
 	"which may or may not have taken effect: repeat it under the same Idempotency-Key, or read to find out")
 
 func (s *Store) commitBatch(subs []*submission) {
-	reply, err := s.callCommitBatch(newBatchArgs(subs))
+	reply, err := s.send(subs)
 	if code := sqlState(err); len(subs) > 1 && (pgerrcode.IsDataException(code) ||
 		pgerrcode.IsIntegrityConstraintViolation(code) || pgerrcode.IsProgramLimitExceeded(code)) {
 		// Something slipped through staging. Sent alone, it fails alone.
@@ -102,12 +109,17 @@ type batchReply struct {
 	results  []int64
 }
 
-func (s *Store) callCommitBatch(a *batchArgs) (reply batchReply, err error) {
+// send has the database commit a batch, by the cheaper procedure if that will do.
+func (s *Store) send(subs []*submission) (reply batchReply, err error) {
 	if s.away.Load() {
 		return reply, errAway
 	}
 	// Large batches get more time: a second for each megabyte and each thousand operations.
-	ctx, cancel := context.WithTimeout(s.life, queryTimeout+time.Duration(a.bytes>>20+len(a.opKey)>>10)*time.Second)
+	var bytes, operations int
+	for _, sub := range subs {
+		operations, bytes = operations+sub.operations(), bytes+sub.bytes()
+	}
+	ctx, cancel := context.WithTimeout(s.life, queryTimeout+time.Duration(bytes>>20+operations>>10)*time.Second)
 	defer cancel()
 	conn, err := s.commitPool.Acquire(ctx)
 	if err != nil {
@@ -116,21 +128,16 @@ func (s *Store) callCommitBatch(a *batchArgs) (reply batchReply, err error) {
 	}
 	defer conn.Release()
 
-	err = conn.QueryRow(ctx, `CALL commit_batch($1::text, $2::interval, $3::smallint[], $4::text[], $5::boolean[],
-			$6::smallint[], $7::int[], $8::text[], $9::text[], $10::text[], $11::text[], $12::text[], $13::bytea[], $14::bytea[],
-			$15::int[], $16::smallint[], $17::bigint[],
-			$18::int[], $19::smallint[], $20::text[], $21::boolean[], $22::boolean[], $23::bigint[],
-			$24::text[], $25::text[], $26::text[], $27::bytea[], $28::bigint[], $29::text[])`,
-		s.node, s.config.TransactionTimeout, a.keySpace, a.key, a.keyLookup,
-		a.kind, a.lastOp, a.changes, a.user, a.description, a.meta, a.identity, a.idempotency, a.fingerprint,
-		a.opKey, a.opTest, a.opTID,
-		a.writeTxn, a.writeSpace, a.writeKey, a.deleted, a.purged, a.size,
-		a.contentType, a.etag, a.blob, a.value, a.from, a.prepared,
-	).Scan(&reply.prepared, &reply.storeID, (*int64)(&reply.previous), &reply.results)
+	if !slices.ContainsFunc(subs, needsDecision) {
+		reply, err = s.callAppendBatch(ctx, conn.Conn(), subs)
+	}
+	if err == nil && reply.results == nil {
+		reply, err = s.callCommitBatch(ctx, conn.Conn(), subs)
+	}
 	if err == nil || wasRolledBack(err) || pgconn.SafeToRetry(err) {
 		return reply, err
 	}
-	s.config.Logger.Warn("a commit was cut off", "transactions", len(a.kind), "error", err)
+	s.config.Logger.Warn("a commit was cut off", "transactions", len(subs), "error", err)
 	return reply, errOutcomeUnknown
 }
 

@@ -23,10 +23,31 @@ func (s *Store) Listen(ctx context.Context, wake func()) {
 	}
 }
 
+// announcer returns the name that commits are announced under, or nil if nobody
+// would hear: a notification wakes this node's own listener too, which costs a
+// lone commit a good part of its time.
+func (s *Store) announcer() []byte {
+	if s.alone.Load() {
+		return nil
+	}
+	return s.node
+}
+
+// listenSQL finds the listeners by their last statement, which is this one. Those of
+// other roles are hidden, and may be listeners for all it knows. Repeating LISTEN
+// changes nothing.
+const listenSQL = `LISTEN tidemark;
+	SELECT array_agg(pid) = ARRAY[pg_backend_pid()] FROM pg_stat_activity
+	WHERE datname = current_database() AND (query LIKE 'LISTEN tidemark%' OR query LIKE '<%')`
+
 func (s *Store) listen(ctx context.Context, wake func()) error {
+	defer s.alone.Store(false)
+	heard := false
 	config := s.pool.Config().ConnConfig.Config
 	config.OnNotification = func(_ *pgconn.PgConn, n *pgconn.Notification) {
-		if n.Payload != s.node {
+		if n.Payload != string(s.node) {
+			heard = true
+			s.alone.Store(false)
 			wake()
 		}
 	}
@@ -39,14 +60,16 @@ func (s *Store) listen(ctx context.Context, wake func()) error {
 		defer cancel()
 		_ = conn.Close(closing)
 	}()
-	// Repeating LISTEN changes nothing, and shows whether the connection is still alive.
-	for {
+	// The first round tells the other nodes that they have company. Each shows that the connection is alive.
+	for sql := listenSQL + "; NOTIFY tidemark, '" + string(s.node) + "'"; ; sql = listenSQL {
 		starting, cancel := context.WithTimeout(ctx, followTimeout)
-		err := conn.Exec(starting, "LISTEN tidemark").Close()
+		heard = false
+		results, err := conn.Exec(starting, sql).ReadAll()
 		cancel()
 		if err != nil {
 			return err
 		}
+		s.alone.Store(string(results[1].Rows[0][0]) == "t" && !heard)
 		wake()
 		waiting, cancel := context.WithTimeout(ctx, 10*time.Second)
 		for err == nil {

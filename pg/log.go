@@ -75,11 +75,11 @@ func (s *Store) ReadLog(ctx context.Context, after tidemark.TID) (page LogPage, 
 func (s *Store) Follow(ctx context.Context, after tidemark.TID) (LogPage, error) {
 	bounded, cancel := context.WithTimeout(ctx, followTimeout)
 	defer cancel()
-	page, err := readLog(bounded, s.followPool, after)
+	page, err := s.readNews(bounded, after)
 	if isConnectionLoss(err) && bounded.Err() == nil && !s.away.Load() {
 		// Whatever ended this connection has probably ended the others.
 		s.resetPools()
-		page, err = readLog(bounded, s.followPool, after)
+		page, err = s.readNews(bounded, after)
 	}
 	switch {
 	case err == nil:
@@ -96,6 +96,26 @@ func (s *Store) Follow(ctx context.Context, after tidemark.TID) (LogPage, error)
 	}
 	s.resetPools()
 	return page, errAway
+}
+
+// endSQL is what is left of logSQL when nothing follows the cursor, and costs a third as much.
+const endSQL = `
+	SELECT store_id, coalesce((SELECT tid FROM transactions ORDER BY tid DESC LIMIT 1), 0), pack_tid, pack_horizon, log_floor,
+	       pg_is_in_recovery(), clock_tid()
+	FROM store`
+
+// readNews looks at the end of the log first, as long as there has been no news.
+func (s *Store) readNews(ctx context.Context, after tidemark.TID) (page LogPage, err error) {
+	if !s.hadNews.Load() {
+		err = s.followPool.QueryRow(ctx, endSQL).Scan(&page.StoreID, (*int64)(&page.TID), (*int64)(&page.PackTID),
+			(*int64)(&page.PackHorizon), (*int64)(&page.LogFloor), &page.Standby, (*int64)(&page.Clock))
+		if page.hasCursor = page.TID == after; err != nil || page.hasCursor {
+			return page, err
+		}
+	}
+	page, err = readLog(ctx, s.followPool, after)
+	s.hadNews.Store(len(page.Transactions) > 0)
+	return page, err
 }
 
 func (s *Store) resetPools() {

@@ -49,7 +49,8 @@ func (s *Store) stage(ctx context.Context, sub *submission) error {
 		sub.fingerprint = digest.sum()
 		key := newDigest()
 		key.texts(sub.Identity, sub.IdempotencyKey)
-		sub.idempotency = key.sum()
+		// Keeping its beginning lets keys that begin with the time share index pages.
+		sub.idempotency = sub.IdempotencyKey[:min(len(sub.IdempotencyKey), 8)] + string(key.sum())
 	}
 	return nil
 }

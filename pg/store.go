@@ -52,20 +52,27 @@ type Config struct {
 type Store struct {
 	config Config
 	// node tells this node's notifications from those of others.
-	node string
+	node []byte
+	// alone is set while this node listens, and knows of no other that does.
+	alone atomic.Bool
+	// prepares is set unless the URL asks for a way of querying that suits poolers.
+	prepares bool
 
 	// Following and committing have a connection each, so that no amount of
 	// reading can starve them.
 	pool, followPool, commitPool *pgxpool.Pool
 	sockets                      sockets
 
-	commits  *batch.Group[*submission]
-	onCommit atomic.Pointer[func(Committed)]
-	unlocked signal
+	commits    *batch.Group[*submission]
+	appendArgs appendArgs
+	onCommit   atomic.Pointer[func(Committed)]
+	unlocked   signal
 
 	// away is set while Follow fails, so that other calls fail at once.
 	away    atomic.Bool
 	standby atomic.Bool
+	// hadNews is set if Follow last found transactions.
+	hadNews atomic.Bool
 
 	// life ends on Close. Shared work runs under it, never under one caller's context.
 	life context.Context
@@ -76,7 +83,7 @@ type Store struct {
 func Open(ctx context.Context, config Config) (*Store, error) {
 	config.TransactionTimeout = cmp.Or(config.TransactionTimeout, 30*time.Second)
 	config.Logger = cmp.Or(config.Logger, slog.Default())
-	s := &Store{config: config, node: rand.Text()}
+	s := &Store{config: config, node: []byte(rand.Text())}
 	s.commits = batch.New(s.commitAll)
 
 	pooled, err := s.poolConfig()
@@ -121,7 +128,7 @@ func (s *Store) poolConfig() (*pgxpool.Config, error) {
 	if !s.config.ReadOnly && conn.ValidateConnect == nil && hasSeveralHosts(conn) {
 		conn.ValidateConnect = pgconn.ValidateConnectTargetSessionAttrsReadWrite
 	}
-	if conn.DefaultQueryExecMode == pgx.QueryExecModeCacheStatement {
+	if s.prepares = conn.DefaultQueryExecMode == pgx.QueryExecModeCacheStatement; s.prepares {
 		config.AfterConnect = keepPlansOnIndexes
 	}
 	return config, nil
@@ -136,13 +143,10 @@ func hasSeveralHosts(conn *pgx.ConnConfig) bool {
 	return false
 }
 
-// keepPlansOnIndexes plans each statement once, and in a way that still does
-// when a table that was small at the time has grown.
 func keepPlansOnIndexes(ctx context.Context, conn *pgx.Conn) error {
 	ctx, cancel := context.WithTimeout(ctx, followTimeout)
 	defer cancel()
-	_, err := conn.Exec(ctx, `SET enable_seqscan = off; SET enable_bitmapscan = off; SET enable_hashjoin = off;
-		SET enable_mergejoin = off; SET jit = off; SET plan_cache_mode = force_generic_plan`)
+	_, err := conn.Exec(ctx, `SELECT keep_plans_on_indexes(false)`)
 	return err
 }
 

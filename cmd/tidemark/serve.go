@@ -3,6 +3,8 @@ package main
 import (
 	"context"
 	"log/slog"
+	"os"
+	"runtime"
 
 	"github.com/tidemark-db/tidemark/internal/server"
 	"github.com/tidemark-db/tidemark/internal/settings"
@@ -26,6 +28,11 @@ func (c *serveCommand) Run(ctx context.Context, s streams) error {
 	logger := slog.New(slog.NewTextHandler(s.err, options))
 	if c.LogFormat == "json" {
 		logger = slog.New(slog.NewJSONHandler(s.err, options))
+	}
+	// Never touched, this takes no memory itself, but has the collector wait for that much more garbage.
+	// A nearly empty heap would otherwise be collected many times a second.
+	if os.Getenv("GOGC") == "" && os.Getenv("GOMEMLIMIT") == "" {
+		defer runtime.KeepAlive(make([]byte, 32<<20))
 	}
 	node, err := server.Start(ctx, &c.Node, logger)
 	if err != nil {

@@ -85,9 +85,6 @@ func compareAll(ctx context.Context, s *servers) {
 	rival, err := etcd.New(etcd.Config{Endpoints: []string{s.etcd}})
 	check(err)
 	defer rival.Close()
-	ours, err := client.Open(ctx, client.Options{Servers: []string{s.node}, CacheSize: -1, Logger: slog.New(slog.DiscardHandler)})
-	check(err)
-	defer ours.Close()
 	db, err := pgxpool.New(ctx, s.db)
 	check(err)
 	defer db.Close()
@@ -96,7 +93,7 @@ func compareAll(ctx context.Context, s *servers) {
 	get := func() error { return request(ctx, http.MethodGet, s.node+"/v1/objects/"+anyKey(), nil) }
 	etcdPut := func() error { return failure(rival.Put(ctx, anyKey(), string(newValue()))) }
 	etcdGet := func() error { return failure(rival.Get(ctx, anyKey())) }
-	hundred := func(first int) error {
+	hundred := func(ours *client.Client, first int) error {
 		writes := make([]client.Write, 100)
 		for i := range writes {
 			writes[i] = client.Write{Key: tidemark.Key(key(first + i)), Value: newValue()}
@@ -110,26 +107,39 @@ func compareAll(ctx context.Context, s *servers) {
 		}
 		return failure(rival.Txn(ctx).Then(puts...).Commit())
 	}
-	for first := 0; first < keys; first += 100 {
-		check(hundred(first))
-		check(etcdHundred(first))
+	// Both sides start with every key written and read once.
+	withClient(ctx, s, func(ours *client.Client) {
+		for first := 0; first < keys; first += 100 {
+			check(hundred(ours, first))
+			check(etcdHundred(first))
+		}
+	})
+	for i := range keys {
+		check(request(ctx, http.MethodGet, s.node+"/v1/objects/"+key(i), nil))
+		check(failure(rival.Get(ctx, key(i))))
 	}
 
 	by := func(callers int, operation func() error) func() result {
 		return func() result { return drive(callers, *round, operation) }
 	}
+	onClient := func(callers int, operation func(*client.Client) error) func() result {
+		return func() (r result) {
+			withClient(ctx, s, func(ours *client.Client) { r = drive(callers, *round, func() error { return operation(ours) }) })
+			return r
+		}
+	}
 	fmt.Println("| Work | Ours per s | etcd per s | Ratio | Our median / p99, ms | etcd's, ms |\n|---|---|---|---|---|---|")
 	compare("loads, 64 HTTP clients", by(64, get), by(64, etcdGet))
 	compare("loads, 1 HTTP client", by(1, get), by(1, etcdGet))
-	compare("uncached loads, 64 goroutines on a Go client", by(64, func() error { return failure(ours.Load(ctx, tidemark.Key(anyKey()))) }), by(64, etcdGet))
+	compare("uncached loads, 64 goroutines on a Go client", onClient(64, func(ours *client.Client) error { return failure(ours.Load(ctx, tidemark.Key(anyKey()))) }), by(64, etcdGet))
 	compare("floor: bare HTTP handler, 64 clients", by(64, func() error { return request(ctx, http.MethodGet, s.bare, nil) }), by(64, etcdGet))
 	compare("floor: bare PostgreSQL query, 64 clients", by(64, func() error {
 		return db.QueryRow(ctx, `SELECT value FROM revisions WHERE space = 0 AND key = $1 ORDER BY tid DESC LIMIT 1`, anyKey()).Scan(new([]byte))
 	}), by(64, etcdGet))
 	compare("commits, 64 HTTP clients", by(64, put), by(64, etcdPut))
 	compare("commits, 1 HTTP client", by(1, put), by(1, etcdPut))
-	compare("commits, 64 goroutines on a Go client", by(64, func() error { return failure(ours.Put(ctx, tidemark.Key(anyKey()), newValue())) }), by(64, etcdPut))
-	compare("transactions of 100 keys, 8 goroutines", by(8, func() error { return hundred(rand.IntN(keys)) }), by(8, func() error { return etcdHundred(rand.IntN(keys)) }))
+	compare("commits, 64 goroutines on a Go client", onClient(64, func(ours *client.Client) error { return failure(ours.Put(ctx, tidemark.Key(anyKey()), newValue())) }), by(64, etcdPut))
+	compare("transactions of 100 keys, 8 goroutines", onClient(8, func(ours *client.Client) error { return hundred(ours, rand.IntN(keys)) }), by(8, func() error { return etcdHundred(rand.IntN(keys)) }))
 
 	s.startOtherNode(ctx)
 	for _, from := range [][2]string{{"the same node", s.node}, {"another node", s.otherNode}} {
@@ -139,6 +149,14 @@ func compareAll(ctx context.Context, s *servers) {
 			return delivery(ctx, *round, subscribeEtcd(s.etcd), func() error { return failure(rival.Put(ctx, "watched", string(newValue()))) })
 		})
 	}
+}
+
+// withClient lends a Go client without a cache. It is a subscriber too, so it is not left open for other rows.
+func withClient(ctx context.Context, s *servers, use func(*client.Client)) {
+	ours, err := client.Open(ctx, client.Options{Servers: []string{s.node}, CacheSize: -1, Logger: slog.New(slog.DiscardHandler)})
+	check(err)
+	defer ours.Close()
+	use(ours)
 }
 
 func failure[T any](_ T, err error) error { return err }

@@ -39,10 +39,12 @@ func (s *servers) start(ctx context.Context) {
 	check(build.Run())
 	self, err := os.Executable()
 	check(err)
-	s.node, s.etcd, s.bare = freeAddress(), freeAddress(), freeAddress()
+	s.node = freeAddress()
 	s.db = "postgres:///postgres?user=tidemark&host=" + filepath.Join(s.dir, "data", "socket")
 	s.run(ctx, s.node+"/readyz", filepath.Join(s.dir, "tidemark"), "serve", "--log-level=warn", "--listen", s.node, "--data-dir", filepath.Join(s.dir, "data"))
+	s.etcd = freeAddress()
 	s.run(ctx, s.etcd+"/health", self, "etcd", s.etcd, filepath.Join(s.dir, "etcd"))
+	s.bare = freeAddress()
 	s.run(ctx, s.bare, self, "bare", s.bare)
 }
 
