@@ -42,11 +42,12 @@ func (t Commit) toWire() wire.KeyedCommit {
 	if body.IdempotencyKey == "" {
 		body.IdempotencyKey = newIdempotencyKey()
 	}
+	body.Writes = make([]wire.Write, 0, len(t.Writes))
 	for _, w := range t.Writes {
 		write := wire.Write{Key: w.Key, Blob: w.Blob, Delete: w.Delete, ContentType: w.ContentType}
 		if w.Value != nil || w.Blob == "" && !w.Delete {
 			// A copy, since a request may outlive a caller who gave up.
-			write.Base64 = append(wire.Bytes{}, w.Value...)
+			write.Attachment, write.Attached = append([]byte{}, w.Value...), new(int64(len(w.Value)))
 		}
 		body.Writes = append(body.Writes, write)
 	}
@@ -83,7 +84,7 @@ func (c *Client) Commit(ctx context.Context, t Commit) (tid tidemark.TID, err er
 			tid = merged.tid
 			return merged.err
 		}
-		committed, err := post[wire.Committed](ctx, s, idempotent("/v1/commit", body.IdempotencyKey), body.Commit)
+		committed, err := post[wire.Committed](ctx, s, carrying("/v1/commit", body), body.Commit)
 		tid = committed.TID
 		return err
 	})
@@ -95,6 +96,12 @@ func (c *Client) Commit(ctx context.Context, t Commit) (tid tidemark.TID, err er
 
 func idempotent(path, key string) request {
 	return request{path: path, header: http.Header{wire.HeaderIdempotencyKey: {key}}}
+}
+
+func carrying(path string, body wire.KeyedCommit) request {
+	r := idempotent(path, body.IdempotencyKey)
+	r.attach(body.Writes)
+	return r
 }
 
 // write retries a request that is safe to repeat. Once an attempt may have taken
@@ -120,7 +127,7 @@ func (c *Client) write(ctx context.Context, attempt func(*session) error) error 
 func (c *Client) wrote(t ticket, tid tidemark.TID, writes []wire.Write, isNew bool) {
 	objects := make([]Object, len(writes))
 	for i, w := range writes {
-		o := Object{Revision: tidemark.Revision{Key: w.Key, TID: tid, Deleted: w.Delete, Size: int64(len(w.Base64))}, Value: w.Base64, AsOf: tid}
+		o := Object{Revision: tidemark.Revision{Key: w.Key, TID: tid, Deleted: w.Delete, Size: int64(len(w.Attachment))}, Value: w.Attachment, AsOf: tid}
 		if !w.Delete {
 			o.ContentType = cmp.Or(w.ContentType, "application/octet-stream")
 		}
@@ -152,13 +159,14 @@ type commit struct {
 const mergedPatience = 500 * time.Millisecond
 
 func (c *Client) sendCommits(commits []*commit) {
-	body := wire.Commits{Commits: make([]wire.KeyedCommit, len(commits))}
+	body, r := wire.Commits{Commits: make([]wire.KeyedCommit, len(commits))}, request{path: "/v1/commits", header: http.Header{}}
 	for i, merged := range commits {
 		body.Commits[i] = merged.body
+		r.attach(merged.body.Writes)
 	}
 	ctx, cancel := context.WithTimeout(c.life, mergedPatience)
 	defer cancel()
-	reply, err := post[wire.CommitResults](ctx, commits[len(commits)-1].session, request{path: "/v1/commits"}, body)
+	reply, err := post[wire.CommitResults](ctx, commits[len(commits)-1].session, r, body)
 	known, refused := errors.AsType[*tidemark.Error](err)
 	for i, merged := range commits {
 		switch {
@@ -190,7 +198,7 @@ func (c *Client) Prepare(ctx context.Context, t Commit) (id string, expires time
 	body := t.toWire()
 	var vote wire.Prepared
 	err = c.write(ctx, func(s *session) (err error) {
-		vote, err = post[wire.Prepared](ctx, s, idempotent("/v1/prepared", body.IdempotencyKey), body.Commit)
+		vote, err = post[wire.Prepared](ctx, s, carrying("/v1/prepared", body), body.Commit)
 		return err
 	})
 	return vote.ID, vote.ExpiresAt, err

@@ -13,6 +13,7 @@ import (
 	"net"
 	"net/http"
 	"net/url"
+	"strconv"
 	"time"
 
 	"github.com/coder/websocket"
@@ -113,6 +114,14 @@ type request struct {
 	query        url.Values
 	header       http.Header
 	body         io.Reader
+	// attached are values to follow a JSON body as they are.
+	attached [][]byte
+}
+
+func (r *request) attach(writes []wire.Write) {
+	for i := range writes {
+		r.attached = append(r.attached, writes[i].Attachment)
+	}
 }
 
 func keyPath(route string, key tidemark.Key) string { return route + url.PathEscape(string(key)) }
@@ -185,6 +194,10 @@ func post[T, B any](ctx context.Context, s *session, r request, body B) (reply T
 	data, err := fast.Marshal(body, omitEmptyAsInV1)
 	if err != nil {
 		return reply, tidemark.ErrInvalidRequest.Errorf("the request cannot be sent as JSON: %v", err)
+	}
+	if r.attached != nil {
+		r.header.Set(wire.HeaderJSONLength, strconv.Itoa(len(data)))
+		data = bytes.Join(append([][]byte{data}, r.attached...), nil)
 	}
 	r.method, r.body = cmp.Or(r.method, http.MethodPost), bytes.NewReader(data)
 	return call[T](ctx, s, r)

@@ -15,7 +15,8 @@ import (
 // decodeCommit reads the body of a commit or a vote.
 func (x *exchange) decodeCommit() (pg.Commit, error) {
 	var body wire.Commit
-	if err := decode(x, &body, 2); err != nil {
+	values, err := decodeAttached(x, &body, 2)
+	if err = cmp.Or(err, values.handOut(body.Writes), values.leftOver()); err != nil {
 		return pg.Commit{}, err
 	}
 	return x.toCommit(&body)
@@ -100,7 +101,7 @@ func (x *exchange) toWrite(w *wire.Write) (pg.Write, error) {
 		return write, err
 	}
 	given := 0
-	for _, has := range [...]bool{w.Text != nil, w.JSON != nil, w.Base64 != nil, w.Blob != "", w.Delete} {
+	for _, has := range [...]bool{w.Text != nil, w.JSON != nil, w.Base64 != nil, w.Attached != nil, w.Blob != "", w.Delete} {
 		if has {
 			given++
 		}
@@ -108,11 +109,13 @@ func (x *exchange) toWrite(w *wire.Write) (pg.Write, error) {
 	usualType := octetStream
 	switch {
 	case given != 1:
-		return write, fmt.Errorf("a write needs exactly one of text, json, base64, blob and delete, and this has %d", given)
+		return write, fmt.Errorf("a write needs exactly one of text, json, base64, attached, blob and delete, and this has %d", given)
 	case w.Delete && w.ContentType != "":
 		return write, errors.New("a deletion has no content_type")
 	case w.Delete:
 		return write, nil
+	case w.Attached != nil:
+		write.Value = w.Attachment
 	case w.Text != nil:
 		write.Value, usualType = []byte(*w.Text), "text/plain; charset=utf-8"
 	case w.JSON != nil:

@@ -18,17 +18,27 @@ import (
 // decode reads a JSON body, whatever its Content-Type says. Arrays down to
 // listDepth hold keys, and are counted before any memory is spent on them.
 func decode[T any](x *exchange, into *T, listDepth int) error {
-	if x.invalid != nil {
-		return x.invalid
-	}
-	b, err := x.body(x.api.limits.MaxRequestSize, "--max-request-size")
+	data, err := x.document()
 	if err != nil {
 		return err
 	}
-	data, err := b.all()
-	if err == nil {
-		data, err = asUTF8(data)
+	return parse(x, data, into, listDepth)
+}
+
+// document reads a body that is to be held in memory whole.
+func (x *exchange) document() ([]byte, error) {
+	if x.invalid != nil {
+		return nil, x.invalid
 	}
+	b, err := x.body(x.api.limits.MaxRequestSize, "--max-request-size")
+	if err != nil {
+		return nil, err
+	}
+	return b.all()
+}
+
+func parse[T any](x *exchange, data []byte, into *T, listDepth int) error {
+	data, err := asUTF8(data)
 	if err != nil {
 		return err
 	}
@@ -185,7 +195,7 @@ func fieldNames(t reflect.Type) (names []string) {
 		return nil
 	}
 	for _, field := range reflect.VisibleFields(t) {
-		if name, _, _ := strings.Cut(field.Tag.Get("json"), ","); name != "" {
+		if name, _, _ := strings.Cut(field.Tag.Get("json"), ","); name != "" && name != "-" {
 			names = append(names, name)
 		}
 	}

@@ -1,6 +1,7 @@
 package httpapi
 
 import (
+	"cmp"
 	"errors"
 	"net/http"
 
@@ -30,7 +31,11 @@ func (a *API) commitEach(x *exchange) error {
 		return tidemark.ErrInvalidRequest.Errorf(`this route takes no Idempotency-Key header: give each commit an "idempotency_key"`)
 	}
 	var body wire.Commits
-	if err := decode(x, &body, 4); err != nil {
+	values, err := decodeAttached(x, &body, 4)
+	for i := range body.Commits {
+		err = cmp.Or(err, values.handOut(body.Commits[i].Writes))
+	}
+	if err = cmp.Or(err, values.leftOver()); err != nil {
 		return err
 	}
 	results := make([]wire.CommitResult, len(body.Commits))

@@ -1,10 +1,7 @@
 // Package batch lets concurrent callers share one round trip.
 package batch
 
-import (
-	"runtime"
-	"sync"
-)
+import "sync"
 
 // Group runs items in batches, one batch at a time. A batch always begins after
 // each of its items was submitted, which is what lets a shared read be
@@ -60,9 +57,6 @@ func (g *Group[T]) drain(waiting *round[T]) {
 	for ; waiting != nil; waiting = g.take() {
 		g.run(waiting.items)
 		close(waiting.done)
-		if len(waiting.items) > 1 {
-			runtime.Gosched()
-		}
 	}
 }
 

@@ -155,7 +155,9 @@ func (f folder) initialize(ctx context.Context, i *Installation) error {
 // tuning goes into postgresql.conf, where its owner can change it.
 const tuning = `
 # Tidemark's settings for a store that mostly appends.
-shared_buffers = 512MB
+shared_buffers = 128MB
+bgwriter_delay = 10ms
+bgwriter_lru_maxpages = 1000
 max_wal_size = 4GB
 min_wal_size = 256MB
 checkpoint_timeout = 10min

@@ -15,6 +15,8 @@ const (
 	HeaderNextTID        = "Tidemark-Next-Tid"
 	HeaderAsOf           = "Tidemark-As-Of"
 	HeaderIdempotencyKey = "Idempotency-Key"
+	// HeaderJSONLength tells where a commit's JSON ends and its attached values begin.
+	HeaderJSONLength = "Tidemark-Json-Length"
 )
 
 // Problem is the body of every error reply (RFC 9457).

@@ -16,8 +16,8 @@ type Commit struct {
 	tidemark.Annotation
 }
 
-// Write sets or deletes one key. It has exactly one of Text, JSON, Base64, Blob
-// and Delete.
+// Write sets or deletes one key. It has exactly one of Text, JSON, Base64,
+// Attached, Blob and Delete.
 type Write struct {
 	Key         tidemark.Key    `json:"key"`
 	Text        *string         `json:"text,omitempty"`
@@ -27,6 +27,9 @@ type Write struct {
 	Delete      bool            `json:"delete,omitempty"`
 	ContentType string          `json:"content_type,omitempty"`
 	IfTID       *tidemark.TID   `json:"if_tid,omitempty"`
+	// Attached is the size of Attachment, which travels after the JSON.
+	Attached   *int64 `json:"attached,omitempty"`
+	Attachment []byte `json:"-"`
 }
 
 // Bytes is a base64 value. Nil is no value, unlike an empty one.
