@@ -7,6 +7,7 @@ import (
 	"net/http"
 	"net/url"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/tidemark-db/tidemark"
@@ -133,4 +134,31 @@ func (r *Resource) Delete(ctx context.Context, space tidemark.Space, purge bool)
 	remove.query.Set("purge", strconv.FormatBool(purge))
 	_, err := change(ctx, r.client, remove, struct{}{})
 	return err
+}
+
+// Warm has a server that fronts a WebDAV origin cache the resource at this path, and
+// if asked a file's body too. It returns the names of a collection's children.
+func (r *Resource) Warm(ctx context.Context, body bool) (children []string, err error) {
+	path := (&url.URL{Path: string(r.id)}).EscapedPath()
+	var found wire.Resource
+	var used *session
+	err = r.client.retry(ctx, func(s *session) (err error) {
+		used = s
+		found, err = call[wire.Resource](ctx, s, request{method: http.MethodGet, path: "/v1/resources" + path})
+		return err
+	})
+	if err != nil || !body || strings.Contains(found.Properties["{DAV:}resourcetype"], "collection") {
+		return found.Children, err
+	}
+	// The answer may be the origin's own, so a failure is not worth repeating.
+	response, err := used.do(ctx, request{method: http.MethodGet, path: "/dav" + path})
+	if err != nil {
+		return nil, err
+	}
+	defer response.Body.Close()
+	if response.StatusCode != http.StatusOK {
+		return nil, problem(response)
+	}
+	_, err = io.Copy(io.Discard, response.Body)
+	return nil, err
 }

@@ -140,7 +140,7 @@ func TestColdReadersShareAFetchAndWritesReachEveryNode(t *testing.T) {
 	equal(t, "depth infinity", strings.Contains(b.Do("PROPFIND", "/dav/", "").Want(403).Body, "propfind-finite-depth"), true)
 	b.Get("/dav/a/%2E%2E/g").WantError(400, tidemark.ErrInvalidKey)
 
-	out, err := command(t, "warm", "--server", a.URL).Output()
+	out, err := command(t, "warm", "--server", "127.0.0.1:"+pgtest.FreePort(t), "--server", a.URL).Output()
 	equal(t, "warm", fmt.Sprint(string(out), err), "warmed 2 resources\n<nil>")
 	equal(t, "warmed", isHit(b.Do("PROPFIND", "/dav/", "", "Depth", "1").Want(207)), true)
 }
@@ -292,4 +292,33 @@ func BenchmarkGatewayAgainstApache(b *testing.B) {
 	asked, _ := strconv.Atoi(regexp.MustCompile(`\ntidemark_origin_requests_total (\d+)`).FindStringSubmatch(p.Get("/metrics").Body)[1])
 	b.ReportMetric(float64(asked), "origin-requests")
 	b.ReportMetric(float64(served.Load()), "requests")
+}
+
+func TestOriginGetsNoMoreRequestsAtATimeThanAllowed(t *testing.T) {
+	t.Parallel()
+	q := newQuirky(t)
+	n := testnode.New(t, origin(q.URL), func(s *settings.Node) { s.OriginMaxRequests, s.OriginTimeout = 1, time.Second })
+	// A reply that trickles keeps its place for longer than another request waits for one.
+	arrived, refused := make(chan struct{}), make(chan struct{})
+	q.quirk.Store(new(func(w http.ResponseWriter, _ *http.Request, _ http.Handler) {
+		q.quirk.Store(nil)
+		close(arrived)
+		w.WriteHeader(http.StatusMultiStatus)
+		for {
+			_, _ = io.WriteString(w, " ")
+			_ = http.NewResponseController(w).Flush()
+			select {
+			case <-refused:
+				return
+			case <-time.After(50 * time.Millisecond):
+			}
+		}
+	}))
+	var slow sync.WaitGroup
+	slow.Go(func() { n.Get("/dav/slow") })
+	<-arrived
+	n.Get("/dav/other").WantError(http.StatusServiceUnavailable, tidemark.ErrOverloaded, "--origin-max-requests")
+	close(refused)
+	slow.Wait()
+	n.Get("/dav/other").Want(http.StatusNotFound)
 }

@@ -3,11 +3,17 @@ package integration_test
 import (
 	"crypto/tls"
 	"crypto/x509"
+	"fmt"
+	"io"
+	"log"
 	"net/http"
+	"net/http/httptest"
 	"path/filepath"
 	"strings"
 	"testing"
 	"time"
+
+	"golang.org/x/net/webdav"
 
 	"github.com/tidemark-db/tidemark"
 	"github.com/tidemark-db/tidemark/internal/settings"
@@ -43,6 +49,11 @@ func TestClientCertificatesMapToRolesAndServerCertificatesReload(t *testing.T) {
 	with(new(tls.Certificate)).Get("/v1/status").WantError(401, tidemark.ErrUnauthorized, "client certificate")
 	with(new(tls.Certificate)).Get("/readyz").Want(200)
 	with(testnode.Issue(t, authority, "stranger", time.Hour)).Get("/v1/status").WantError(403, tidemark.ErrForbidden, "stranger")
+	out, err := command(t, "get", "shop/a", "--server", strings.TrimPrefix(n.URL, "https://"), "--ca-cert", filepath.Join(dir, "ca.pem"),
+		"--client-cert", testnode.Save(t, testnode.Issue(t, authority, "shop", time.Hour), filepath.Join(dir, "shop.pem"))).Output()
+	equal(t, "the command line", fmt.Sprint(string(out), err), "x<nil>")
+	out, _ = command(t, "get", "shop/a", "--server", n.URL).CombinedOutput()
+	equal(t, "it distrusts an unknown server: "+string(out), strings.Contains(string(out), "unknown authority"), true)
 	for cause, c := range map[string]*tls.Certificate{
 		"has expired":       testnode.Issue(t, authority, "shop", -time.Hour),
 		"unknown authority": testnode.Issue(t, testnode.Issue(t, nil, "other", time.Hour), "shop", time.Hour),
@@ -56,4 +67,19 @@ func TestClientCertificatesMapToRolesAndServerCertificatesReload(t *testing.T) {
 	testnode.Save(t, testnode.Issue(t, authority, "expired", -time.Hour), own)
 	shop.Get("/v1/status").Want(200)
 	equal(t, "the certificate served", served, "renewed")
+}
+
+func TestOriginIsTrustedOnlyThroughItsAuthority(t *testing.T) {
+	t.Parallel()
+	authority := testnode.Issue(t, nil, "authority", time.Hour)
+	server := httptest.NewUnstartedServer(&webdav.Handler{FileSystem: webdav.NewMemFS(), LockSystem: webdav.NewMemLS()})
+	server.TLS = &tls.Config{Certificates: []tls.Certificate{*testnode.Issue(t, authority, "origin", time.Hour)}}
+	server.Config.ErrorLog = log.New(io.Discard, "", 0)
+	server.StartTLS()
+	t.Cleanup(server.Close)
+
+	testnode.New(t, origin(server.URL)).Do("PROPFIND", "/dav/", "", "Depth", "0").Want(http.StatusBadGateway)
+	testnode.New(t, origin(server.URL), func(s *settings.Node) {
+		s.OriginCA = testnode.Save(t, authority, filepath.Join(t.TempDir(), "ca.pem"))
+	}).Do("PROPFIND", "/dav/", "", "Depth", "0").Want(http.StatusMultiStatus)
 }

@@ -180,6 +180,7 @@ paths:
       description: "All its writes or none, provided that every if_tid and every read is still current."
       parameters:
         - {$ref: "#/components/parameters/IdempotencyKey"}
+        - {$ref: "#/components/parameters/JsonLength"}
       requestBody:
         required: true
         content: {application/json: {schema: {$ref: "#/components/schemas/Commit"}}}
@@ -198,6 +199,8 @@ paths:
       tags: [transactions]
       summary: Commit independent transactions
       description: "They share the request only: each has its own tid or its own error."
+      parameters:
+        - {$ref: "#/components/parameters/JsonLength"}
       requestBody:
         required: true
         content: {application/json: {schema: {$ref: "#/components/schemas/Commits"}}}
@@ -216,6 +219,7 @@ paths:
       description: "Checks it and locks its keys. Until expires_at, finishing it cannot conflict."
       parameters:
         - {$ref: "#/components/parameters/IdempotencyKey"}
+        - {$ref: "#/components/parameters/JsonLength"}
       requestBody:
         required: true
         content: {application/json: {schema: {$ref: "#/components/schemas/Commit"}}}
@@ -886,6 +890,9 @@ components:
     IdempotencyKey:
       {name: Idempotency-Key, in: header, schema: {type: string},
        description: "For 24 hours, a repeat of the request on any node returns the first result."}
+    JsonLength:
+      {name: Tidemark-Json-Length, in: header, schema: {type: integer, format: int64, minimum: 0},
+       description: "The JSON ends after this many bytes. The raw values of the writes that have `attached` follow it, in order."}
   headers:
     Tid: {description: "The tid of the revision or deletion; 0 if there is none.", schema: {$ref: "#/components/schemas/Tid"}}
     NextTid: {description: "The tid that ended it, if it had ended by as_of.", schema: {$ref: "#/components/schemas/Tid"}}
@@ -1063,7 +1070,7 @@ components:
         as_of: {$ref: "#/components/schemas/Tid"}
         objects: {type: array, items: {$ref: "#/components/schemas/Object"}}
     Write:
-      description: "Has exactly one of text, json, base64, blob and delete. An if_tid of 0 means that the key must not exist."
+      description: "Has exactly one of text, json, base64, attached, blob and delete. An if_tid of 0 means that the key must not exist."
       type: object
       required: [key]
       properties:
@@ -1071,6 +1078,7 @@ components:
         text: {type: string}
         json: {description: Any JSON value., anyOf: [{type: object, nullable: true}, {type: array, items: {anyOf: [{type: object, nullable: true}, {}]}}, {type: string}, {type: number}, {type: boolean}]}
         base64: {type: string, format: byte}
+        attached: {type: integer, format: int64, minimum: 0, description: "The size of a value that follows the JSON; see Tidemark-Json-Length."}
         blob: {type: string}
         delete: {type: boolean}
         content_type: {type: string}

@@ -24,7 +24,7 @@ func needsDecision(sub *submission) bool {
 	return false
 }
 
-// appendArgs is a batch laid out as the arrays of append_batch. One batch at a time reuses it.
+// appendArgs is a batch laid out as the arrays of append_batch. Its buffers are reused.
 type appendArgs struct {
 	changes, user, description, meta, identity, probe, idempotency, fingerprint array
 	txn, key, contentType, value                                                array

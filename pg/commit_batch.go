@@ -128,8 +128,11 @@ func (s *Store) send(subs []*submission) (reply batchReply, err error) {
 	}
 	defer conn.Release()
 
-	if !slices.ContainsFunc(subs, needsDecision) {
-		reply, err = s.callAppendBatch(ctx, conn.Conn(), subs)
+	if s.skipAppends = max(s.skipAppends-1, 0); s.skipAppends == 0 && !slices.ContainsFunc(subs, needsDecision) {
+		if reply, err = s.callAppendBatch(ctx, conn.Conn(), subs); reply.results == nil {
+			// While votes are open, trying it first would send every batch twice.
+			s.skipAppends = 16
+		}
 	}
 	if err == nil && reply.results == nil {
 		reply, err = s.callCommitBatch(ctx, conn.Conn(), subs)

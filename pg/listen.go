@@ -33,10 +33,9 @@ func (s *Store) announcer() []byte {
 	return s.node
 }
 
-// listenSQL finds the listeners by their last statement, which is this one. Those of
-// other roles are hidden, and may be listeners for all it knows. Repeating LISTEN
-// changes nothing.
-const listenSQL = `LISTEN tidemark;
+// aloneSQL knows listeners by their last statement, which the repeated LISTEN marks.
+// A session whose statement is hidden may be one too.
+const aloneSQL = `LISTEN tidemark;
 	SELECT array_agg(pid) = ARRAY[pg_backend_pid()] FROM pg_stat_activity
 	WHERE datname = current_database() AND (query LIKE 'LISTEN tidemark%' OR query LIKE '<%')`
 
@@ -60,12 +59,19 @@ func (s *Store) listen(ctx context.Context, wake func()) error {
 		defer cancel()
 		_ = conn.Close(closing)
 	}()
-	// The first round tells the other nodes that they have company. Each shows that the connection is alive.
-	for sql := listenSQL + "; NOTIFY tidemark, '" + string(s.node) + "'"; ; sql = listenSQL {
-		starting, cancel := context.WithTimeout(ctx, followTimeout)
+	exec := func(sql string) ([]*pgconn.Result, error) {
+		ctx, cancel := context.WithTimeout(ctx, followTimeout)
+		defer cancel()
+		return conn.Exec(ctx, sql).ReadAll()
+	}
+	// Nodes that listen already hear that they have company. What they commit until then is found by polling.
+	if _, err := exec("LISTEN tidemark; NOTIFY tidemark, '" + string(s.node) + "'"); err != nil {
+		return err
+	}
+	// Each round also shows whether the connection is still alive.
+	for {
 		heard = false
-		results, err := conn.Exec(starting, sql).ReadAll()
-		cancel()
+		results, err := exec(aloneSQL)
 		if err != nil {
 			return err
 		}

@@ -63,10 +63,13 @@ type Store struct {
 	pool, followPool, commitPool *pgxpool.Pool
 	sockets                      sockets
 
-	commits    *batch.Group[*submission]
-	appendArgs appendArgs
-	onCommit   atomic.Pointer[func(Committed)]
-	unlocked   signal
+	commits  *batch.Group[*submission]
+	onCommit atomic.Pointer[func(Committed)]
+	unlocked signal
+
+	// One batch at a time uses these.
+	appendArgs  appendArgs
+	skipAppends int
 
 	// away is set while Follow fails, so that other calls fail at once.
 	away    atomic.Bool

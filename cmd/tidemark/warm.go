@@ -3,20 +3,15 @@ package main
 import (
 	"context"
 	"fmt"
-	"io"
-	"net/http"
-	"net/url"
 	"path"
 	"slices"
-	"strings"
 	"sync/atomic"
 	"time"
 
-	"github.com/go-json-experiment/json"
 	"golang.org/x/sync/errgroup"
 
 	"github.com/tidemark-db/tidemark"
-	"github.com/tidemark-db/tidemark/internal/wire"
+	"github.com/tidemark-db/tidemark/client"
 )
 
 type warmCommand struct {
@@ -32,14 +27,12 @@ func (*warmCommand) Help() string {
 	tidemark warm --no-bodies`
 }
 
-// Run walks the tree a level at a time, asking the node for each resource as a reader would.
 func (cmd *warmCommand) Run(ctx context.Context, s streams) error {
-	config, err := cmd.tlsConfig()
-	if err != nil {
-		return err
-	}
-	web := &http.Client{Transport: &http.Transport{TLSClientConfig: config, MaxIdleConnsPerHost: 8}}
-	defer web.CloseIdleConnections()
+	return cmd.with(ctx, s, func(c *client.Client) error { return cmd.walk(ctx, s, c) })
+}
+
+// walk goes through the tree a level at a time.
+func (cmd *warmCommand) walk(ctx context.Context, s streams, c *client.Client) error {
 	var resources, due atomic.Int64
 	due.Store(time.Now().Unix())
 	for level := []string{path.Clean("/" + cmd.Path)}; len(level) > 0; {
@@ -47,9 +40,13 @@ func (cmd *warmCommand) Run(ctx context.Context, s streams) error {
 		group, ctx := errgroup.WithContext(ctx)
 		group.SetLimit(8)
 		for i, id := range level {
-			group.Go(func() (err error) {
-				if below[i], err = cmd.warm(ctx, web, id); err != nil {
+			group.Go(func() error {
+				children, err := c.Resource(tidemark.Key(id)).Warm(ctx, cmd.Bodies)
+				if err != nil {
 					return fmt.Errorf("%s: %w", id, err)
+				}
+				for _, name := range children {
+					below[i] = append(below[i], path.Join(id, name))
 				}
 				if done, now := resources.Add(1), time.Now().Unix(); due.Swap(now) < now {
 					_, _ = fmt.Fprintf(s.err, "%d resources, at %s\n", done, printable(id))
@@ -63,47 +60,4 @@ func (cmd *warmCommand) Run(ctx context.Context, s streams) error {
 		level = slices.Concat(below...)
 	}
 	return show(s, &cmd.clientFlags, map[string]int64{"resources": resources.Load()}, fmt.Sprintf("warmed %d resources", resources.Load()))
-}
-
-// warm returns the ids of a resource's children.
-func (cmd *warmCommand) warm(ctx context.Context, web *http.Client, id string) (children []string, err error) {
-	var found wire.Resource
-	err = cmd.get(ctx, web, "/v1/resources"+id, func(body io.Reader) error { return json.UnmarshalRead(body, &found) })
-	for _, name := range found.Children {
-		children = append(children, path.Join(id, name))
-	}
-	if err != nil || !cmd.Bodies || strings.Contains(found.Properties["{DAV:}resourcetype"], "collection") {
-		return children, err
-	}
-	return nil, cmd.get(ctx, web, "/dav"+id, func(body io.Reader) error {
-		_, err := io.Copy(io.Discard, body)
-		return err
-	})
-}
-
-func (cmd *warmCommand) get(ctx context.Context, web *http.Client, route string, read func(io.Reader) error) error {
-	server := strings.TrimRight(cmd.Server[0], "/")
-	if !strings.Contains(server, "://") && cmd.CACert+cmd.ClientCert != "" {
-		server = "https://" + server
-	} else if !strings.Contains(server, "://") {
-		server = "http://" + server
-	}
-	request, err := http.NewRequestWithContext(ctx, http.MethodGet, server+(&url.URL{Path: route}).EscapedPath(), nil)
-	if err != nil {
-		return err
-	}
-	if cmd.Token != "" {
-		request.Header.Set("Authorization", "Bearer "+cmd.Token)
-	}
-	response, err := web.Do(request)
-	if err != nil {
-		return err
-	}
-	defer response.Body.Close()
-	if response.StatusCode == http.StatusOK {
-		return read(response.Body)
-	}
-	failure := &tidemark.Error{Detail: response.Status}
-	_ = json.UnmarshalRead(response.Body, failure)
-	return failure
 }

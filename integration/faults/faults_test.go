@@ -17,16 +17,17 @@ import (
 )
 
 var (
-	duration = flag.Duration("duration", 0, "keep injecting faults for this long, instead of each once")
-	seed     = flag.Uint64("seed", 1, "decides the faults and the traffic, though not their timing")
+	duration   = flag.Duration("duration", 0, "keep injecting faults for this long, instead of each once")
+	operations = flag.Int("operations", 0, "and until this many operations have been checked")
+	seed       = flag.Uint64("seed", 1, "decides the faults and the traffic, though not their timing")
 )
 
-type totals struct{ faults, operations, commits, unknown int }
+type totals struct{ faults, operations, commits, conditional, unknown, packs, rewinds int }
 
 func TestGuaranteesHoldUnderFaults(t *testing.T) {
 	binary, rng, began := build(t), rand.New(rand.NewPCG(*seed, 0)), time.Now()
 	var sum totals
-	for life := 0; !t.Failed() && (life == 0 || time.Since(began) < *duration); life++ {
+	for life := 0; !t.Failed() && (life == 0 || time.Since(began) < *duration || sum.operations < *operations); life++ {
 		t.Run(fmt.Sprint("system", life), func(t *testing.T) {
 			s, caches, state := newSystem(t, binary), t.TempDir(), map[string]revision{}
 			for _, i := range rng.Perm(len(faults)) {
@@ -34,6 +35,10 @@ func TestGuaranteesHoldUnderFaults(t *testing.T) {
 			}
 			s.runEpoch(promote, rng, caches, state, &sum)
 			s.checkLeaks()
+		})
+		t.Run(fmt.Sprint("rewind", life), func(t *testing.T) {
+			newSystem(t, binary).failOverLosingHistory(rng)
+			sum.rewinds++
 		})
 		t.Logf("after %s: %+v", time.Since(began).Round(time.Second), sum)
 	}
@@ -65,7 +70,7 @@ func (s *system) runEpoch(f fault, rng *rand.Rand, caches string, state map[stri
 		use(e.useHTTP)
 	}
 	packer := s.nodes[rng.IntN(len(s.nodes))]
-	users.Go(func() { e.call(packer, http.MethodPost, "/v1/pack", fmt.Sprintf(`{"before":%d}`, e.start+1)) })
+	users.Go(func() { sum.packs += e.pack(packer) })
 	flow := func() {
 		tids := map[int64]bool{}
 		testnode.Eventually(t, "commits flow", func() bool {
@@ -88,9 +93,7 @@ func (s *system) runEpoch(f fault, rng *rand.Rand, caches string, state map[stri
 
 	// A node may still be about to commit for a user who has gone; that must not slip into the next epoch.
 	for _, n := range s.nodes {
-		testnode.Eventually(t, "the node has finished its commits", func() bool {
-			return n.direct.Do("PUT", "/v1/cache/bodies/k?etag="+strconv.Itoa(rng.Int()), "").Status == 200
-		})
+		testnode.Eventually(t, "the node has finished its commits", n.commits)
 	}
 	end := s.nodes[0].direct.Put("end", "end")
 	watchers.Wait()
@@ -107,6 +110,9 @@ func (s *system) runEpoch(f fault, rng *rand.Rand, caches string, state map[stri
 	for _, w := range e.writes {
 		if w.unknown {
 			sum.unknown++
+		}
+		if w.ifTID != 0 && w.tid != 0 {
+			sum.conditional++
 		}
 	}
 }
@@ -141,7 +147,7 @@ func (s *system) checkLeaks() {
 			metrics = append(metrics, n.direct.Get("/metrics").Want(200).Body)
 		}
 		err = leaked(metrics, pgtest.Value[int](s.t, s.primary.URL(), `SELECT count(*) FROM pg_locks WHERE locktype = 'advisory'`),
-			pgtest.Value[int](s.t, s.primary.URL(), `SELECT count(*) FROM pg_stat_activity WHERE application_name = 'tidemark'`))
+			pgtest.Value[int](s.t, s.primary.URL(), `SELECT count(*) FROM pg_stat_activity WHERE application_name LIKE 'node_'`))
 		return err == nil
 	})
 }

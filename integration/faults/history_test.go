@@ -17,7 +17,8 @@ import (
 // failed, or if unknown may have.
 type write struct {
 	key, value string
-	tid        tidemark.TID
+	// ifTID, unless zero, is the revision that it may replace.
+	tid, ifTID tidemark.TID
 	unknown    bool
 	call, done int64
 }
@@ -49,6 +50,7 @@ type history struct {
 var (
 	errLinearizable = errors.New("reads and writes are not linearizable")
 	errDurable      = errors.New("a commit is not in the log exactly as often as its answer said")
+	errCondition    = errors.New("a conditional write replaced another revision than it named")
 	errStream       = errors.New("a stream differs from the log")
 	errSnapshot     = errors.New("a read differs from the log")
 	errCache        = errors.New("a synced client served a superseded revision")
@@ -56,7 +58,7 @@ var (
 )
 
 func (h history) check() error {
-	return errors.Join(h.checkTraffic(), h.checkDurable(), h.checkStreams(), h.checkSnapshots(), h.checkCaches(), h.checkLinearizable())
+	return errors.Join(h.checkTraffic(), h.checkDurable(), h.checkConditions(), h.checkStreams(), h.checkSnapshots(), h.checkCaches(), h.checkLinearizable())
 }
 
 func (h history) checkTraffic() error {
@@ -80,6 +82,18 @@ func (h history) checkDurable() error {
 		tids := logged[w.value]
 		if w.tid != 0 && !slices.Equal(tids, []tidemark.TID{w.tid}) || w.tid == 0 && !w.unknown && len(tids) > 0 || len(tids) > 1 {
 			return fmt.Errorf("%w: %+v is at %v", errDurable, w, tids)
+		}
+	}
+	return nil
+}
+
+func (h history) checkConditions() error {
+	logged, at := h.logged(), h.model()
+	for _, w := range h.writes {
+		for _, tid := range logged[w.value] {
+			if replaced := at(w.key, tid); w.ifTID != 0 && replaced.tid != w.ifTID {
+				return fmt.Errorf("%w: %+v replaced %+v", errCondition, w, replaced)
+			}
 		}
 	}
 	return nil
@@ -171,6 +185,7 @@ func TestEachCheckerRejectsABrokenHistory(t *testing.T) {
 		nil:             func(*history) {},
 		errTraffic:      func(h *history) { h.cached = nil },
 		errDurable:      func(h *history) { h.writes[1].tid = 0 },
+		errCondition:    func(h *history) { h.writes[1].ifTID = 7 },
 		errStream:       func(h *history) { h.streams[0] = []tidemark.TID{2} },
 		errSnapshot:     func(h *history) { h.reads[0].before = 3 },
 		errCache:        func(h *history) { h.cached[0].before = 3 },
@@ -178,7 +193,7 @@ func TestEachCheckerRejectsABrokenHistory(t *testing.T) {
 	} {
 		h := history{
 			log:     []revision{{1, "k", "a"}, {2, "k", "b"}},
-			writes:  []write{{key: "k", value: "a", unknown: true, call: 1, done: 2}, {key: "k", value: "b", tid: 2, call: 30, done: 40}},
+			writes:  []write{{key: "k", value: "a", unknown: true, call: 1, done: 2}, {key: "k", value: "b", tid: 2, ifTID: 1, call: 30, done: 40}},
 			reads:   []read{{"k", "a", 1, 2, true, 10, 20}, {"k", "b", 2, 3, true, 70, 80}},
 			cached:  []read{{"k", "a", 1, 2, true, 21, 22}},
 			streams: [][]tidemark.TID{{1, 2}},

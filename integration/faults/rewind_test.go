@@ -5,7 +5,6 @@ import (
 	"math/rand/v2"
 	"net/http"
 	"sync"
-	"testing"
 	"time"
 
 	"github.com/tidemark-db/tidemark"
@@ -14,9 +13,10 @@ import (
 	"github.com/tidemark-db/tidemark/internal/testnode"
 )
 
-// Acknowledged writes are lost here by design, so the other checkers do not apply. What must hold is that no one goes on believing them.
-func TestNoCacheKeepsAHistoryThatAFailoverLost(t *testing.T) {
-	s, caches := newSystem(t, build(t)), t.TempDir()
+// failOverLosingHistory promotes a lagging standby. Acknowledged writes are lost by design,
+// so the other checkers do not apply. What must hold is that no one goes on believing them.
+func (s *system) failOverLosingHistory(rng *rand.Rand) {
+	t, caches := s.t, s.t.TempDir()
 	web := &http.Client{Transport: &http.Transport{}, Timeout: 20 * time.Second}
 	defer web.CloseIdleConnections()
 	e := &epoch{system: s, began: time.Now(), web: web}
@@ -50,7 +50,7 @@ func TestNoCacheKeepsAHistoryThatAFailoverLost(t *testing.T) {
 		}
 	})
 	users.Go(func() {
-		for rng := rand.New(rand.NewPCG(*seed, 1)); !e.over.Load(); {
+		for !e.over.Load() {
 			e.useHTTP(rng)
 			e.useClient(clients[2], rng)
 		}

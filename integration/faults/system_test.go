@@ -2,13 +2,11 @@ package faults_test
 
 import (
 	"context"
+	"crypto/rand"
 	"fmt"
-	"math/rand/v2"
 	"os/exec"
 	"path/filepath"
-	"syscall"
 	"testing"
-	"time"
 
 	"github.com/jackc/pgx/v5"
 
@@ -54,14 +52,14 @@ func newSystem(t *testing.T, binary string) *system {
 		n := &node{direct: testnode.Dial(t, "http://"+address), front: testproxy.New(t, "tcp", address)}
 		n.back = [2]*testproxy.Proxy{testproxy.New(t, "tcp", "127.0.0.1:"+s.primary.Port), testproxy.New(t, "tcp", "127.0.0.1:"+s.standby.Port)}
 		n.args = []string{"serve", "--listen", address, "--heartbeat-interval=1s", "--cache-sweep-interval=2s",
-			"--database-url", fmt.Sprintf("postgres://tidemark@%s,%s/postgres?sslmode=disable", n.back[0].Address(), n.back[1].Address())}
+			"--database-url", fmt.Sprintf("postgres://tidemark@%s,%s/postgres?sslmode=disable&application_name=node%d", n.back[0].Address(), n.back[1].Address(), i)}
 		s.nodes[i] = n
-		s.start(n)
 		t.Cleanup(func() {
 			if n.kill(); t.Failed() {
 				t.Logf("node %d:\n%s", i, &n.log)
 			}
 		})
+		s.start(n)
 	}
 	// The witness is a copy of every object revision, made in its own transaction, that no pack touches.
 	s.sql(`CREATE TABLE witness (tid bigint PRIMARY KEY, key text, value bytea);
@@ -89,8 +87,15 @@ func (s *system) awaitReady(n *node) {
 }
 
 func (n *node) kill() {
-	_ = n.cmd.Process.Kill()
-	_ = n.cmd.Wait()
+	if n.cmd.Process != nil {
+		_ = n.cmd.Process.Kill()
+		_ = n.cmd.Wait()
+	}
+}
+
+// commits reports whether the node can make a commit, one that no checker sees.
+func (n *node) commits() bool {
+	return n.direct.Do("PUT", "/v1/cache/bodies/k?etag="+rand.Text(), "").Status == 200
 }
 
 func (s *system) sql(statements string) { pgtest.Exec(s.t, s.primary.URL(), statements) }
@@ -111,75 +116,4 @@ func (s *system) witnessed(after tidemark.TID) []revision {
 		s.t.Fatal(err)
 	}
 	return log
-}
-
-// A fault is injected into one node or into the database, and returns what mends it.
-type fault struct {
-	name   string
-	inject func(*system, *node) (mend func())
-}
-
-func onProxies(name string, f testproxy.Fault, pick func(*node) []*testproxy.Proxy) fault {
-	return fault{name, func(_ *system, n *node) func() {
-		set := func(f testproxy.Fault) {
-			for _, proxy := range pick(n) {
-				proxy.Set(f)
-			}
-		}
-		set(f)
-		return func() { set(testproxy.None) }
-	}}
-}
-
-func front(n *node) []*testproxy.Proxy { return []*testproxy.Proxy{n.front} }
-func back(n *node) []*testproxy.Proxy  { return n.back[:] }
-
-var faults = []fault{
-	{"kill -9", func(s *system, n *node) func() {
-		n.kill()
-		return func() { s.start(n) }
-	}},
-	{"SIGSTOP", func(_ *system, n *node) func() {
-		_ = n.cmd.Process.Signal(syscall.SIGSTOP)
-		return func() { _ = n.cmd.Process.Signal(syscall.SIGCONT) }
-	}},
-	{"PostgreSQL stopped", func(s *system, _ *node) func() {
-		s.primary.Crash()
-		return s.primary.Start
-	}},
-	{"backends killed", func(s *system, _ *node) func() {
-		s.sql(`SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE application_name = 'tidemark'`)
-		return func() {}
-	}},
-	{"clock set back", func(s *system, _ *node) func() {
-		s.sql(`ALTER FUNCTION clock_tid RENAME TO true_clock; CREATE FUNCTION clock_tid() RETURNS bigint LANGUAGE sql AS 'SELECT true_clock() - 3600000000'`)
-		return func() { s.sql(`DROP FUNCTION clock_tid; ALTER FUNCTION true_clock RENAME TO clock_tid`) }
-	}},
-	{"disk full", func(s *system, _ *node) func() {
-		s.sql(`INSERT INTO disk_is_full DEFAULT VALUES`)
-		return func() { s.sql(`DELETE FROM disk_is_full`) }
-	}},
-	onProxies("clients cut off", testproxy.Refuse, front),
-	onProxies("clients unheard", testproxy.Hold, front),
-	onProxies("replies to clients lost", testproxy.LoseReplies, front),
-	onProxies("database cut off", testproxy.Refuse, back),
-	onProxies("database unheard", testproxy.Hold, back),
-	onProxies("replies from the database lost", testproxy.LoseReplies, back),
-}
-
-// promote is the last fault that a system can take.
-var promote = fault{"synchronous standby promoted", func(s *system, _ *node) func() {
-	s.primary.Crash()
-	return func() {
-		s.standby.Promote()
-		s.primary = s.standby
-	}
-}}
-
-// length is how long a fault lasts: mostly a delay, and now and then past every timeout.
-func length(rng *rand.Rand, long bool) time.Duration {
-	if long && rng.IntN(6) == 0 {
-		return 6 * time.Second
-	}
-	return time.Duration(100+rng.IntN(400)) * time.Millisecond
 }

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
+	"maps"
 	mathrand "math/rand/v2"
 	"net/http"
 	"strings"
@@ -46,8 +47,9 @@ func record[T any](e *epoch, list *[]T, entry T) {
 func anyKey(rng *mathrand.Rand) string { return fmt.Sprint("k", rng.IntN(24)) }
 
 // call returns a nil response if none came whole.
-func (e *epoch) call(n *node, method, path, body string) (*http.Response, string) {
+func (e *epoch) call(n *node, method, path, body string, headers http.Header) (*http.Response, string) {
 	request, _ := http.NewRequest(method, "http://"+n.front.Address()+path, strings.NewReader(body))
+	maps.Copy(request.Header, headers)
 	response, err := e.web.Do(request)
 	if err != nil {
 		return nil, ""
@@ -73,25 +75,16 @@ func (e *epoch) useHTTP(rng *mathrand.Rand) (ok bool) {
 	n, key, call := e.nodes[rng.IntN(len(e.nodes))], anyKey(rng), e.now()
 	path, before := "/v1/objects/"+key, tidemark.TID(0)
 	switch op := rng.IntN(100); {
-	case op < 15:
-		w := write{key: key, value: rand.Text(), call: call}
-		response, body := e.call(n, http.MethodPut, path, w.value)
-		w.done, w.unknown = e.now(), response == nil || strings.Contains(body, string(tidemark.ErrOutcomeUnknown))
-		var written wire.Written
-		_ = json.Unmarshal([]byte(body), &written)
-		if w.tid = written.TID; w.tid != 0 {
-			e.latest.Store(int64(w.tid))
-		}
-		record(e, &e.writes, w)
-		return w.tid != 0
-	case op < 16:
-		response, _ := e.call(n, http.MethodPut, "/v1/cache/bodies/"+key+"?etag="+rand.Text(), "something to sweep")
+	case op < 12:
+		return e.put(n, key, 0)
+	case op < 13:
+		response, _ := e.call(n, http.MethodPut, "/v1/cache/bodies/"+key+"?etag="+rand.Text(), "something to sweep", nil)
 		return response != nil
 	case op < 35:
 		before = max(e.start, tidemark.TID(e.latest.Load()-rng.Int64N(100_000))) + 1
 		path += "?before=" + before.String()
 	}
-	response, body := e.call(n, http.MethodGet, path, "")
+	response, body := e.call(n, http.MethodGet, path, "", nil)
 	if response == nil || response.StatusCode != http.StatusOK && response.StatusCode != http.StatusNotFound {
 		return false
 	}
@@ -103,7 +96,41 @@ func (e *epoch) useHTTP(rng *mathrand.Rand) (ok bool) {
 		r.value = body
 	}
 	record(e, &e.reads, r)
+	if r.tid != 0 && rng.IntN(12) == 0 {
+		e.put(e.nodes[rng.IntN(len(e.nodes))], key, r.tid)
+	}
 	return true
+}
+
+// put writes a new value; unless ifTID is zero, only in place of that revision.
+func (e *epoch) put(n *node, key string, ifTID tidemark.TID) (ok bool) {
+	w, conditions := write{key: key, value: rand.Text(), ifTID: ifTID, call: e.now()}, http.Header{}
+	if ifTID != 0 {
+		conditions.Set("If-Match", `"`+ifTID.String()+`"`)
+	}
+	response, body := e.call(n, http.MethodPut, "/v1/objects/"+key, w.value, conditions)
+	w.done, w.unknown = e.now(), response == nil || strings.Contains(body, string(tidemark.ErrOutcomeUnknown))
+	var written wire.Written
+	_ = json.Unmarshal([]byte(body), &written)
+	if w.tid = written.TID; w.tid != 0 {
+		e.latest.Store(int64(w.tid))
+	}
+	record(e, &e.writes, w)
+	return w.tid != 0
+}
+
+// pack eats into the history before the epoch for as long as that lasts, and returns in how many steps.
+func (e *epoch) pack(n *node) (steps int) {
+	tick := time.NewTicker(100 * time.Millisecond)
+	defer tick.Stop()
+	for kept := 2 * time.Second; !e.over.Load(); <-tick.C {
+		kept = kept * 7 / 8
+		before := max(e.start-tidemark.TID(kept.Microseconds()), 0) + 1
+		if response, _ := e.call(n, http.MethodPost, "/v1/pack", `{"before":`+before.String()+`}`, nil); response != nil && response.StatusCode == http.StatusOK {
+			steps++
+		}
+	}
+	return steps
 }
 
 // openClient opens a Go client whose small cache persists from epoch to epoch.

@@ -4,9 +4,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math/rand/v2"
 	"net"
 	"os"
 	"path/filepath"
+	"strconv"
+	"sync/atomic"
 	"testing"
 
 	"github.com/tidemark-db/tidemark/internal/privatepg"
@@ -21,15 +24,23 @@ type Cluster struct {
 	Port string
 }
 
-// FreePort returns a loopback port that nothing listens on.
+// Ports are handed out in turn, from a place that differs between test processes.
+var (
+	firstPort  = rand.Int64N(10_000)
+	portsGiven atomic.Int64
+)
+
+// FreePort returns a loopback port that nothing listens on. It is below those that
+// the system picks by itself, so no connection takes it while its server is down.
 func FreePort(t testing.TB) string {
-	listener, err := net.Listen("tcp", "127.0.0.1:0")
-	if err != nil {
-		t.Fatal(err)
+	for range 100 {
+		port := strconv.FormatInt(20_000+(firstPort+portsGiven.Add(1))%10_000, 10)
+		if listener, err := net.Listen("tcp", "127.0.0.1:"+port); err == nil && listener.Close() == nil {
+			return port
+		}
 	}
-	defer listener.Close()
-	_, port, _ := net.SplitHostPort(listener.Addr().String())
-	return port
+	t.Fatal("no port is free")
+	return ""
 }
 
 // Programs returns the installed PostgreSQL.

@@ -155,7 +155,9 @@ func (f folder) initialize(ctx context.Context, i *Installation) error {
 // tuning goes into postgresql.conf, where its owner can change it.
 const tuning = `
 # Tidemark's settings for a store that mostly appends.
-shared_buffers = 128MB
+# Nodes cache what is read, so these buffers mostly pass new pages on. A busy
+# background writer keeps that work from commits.
+shared_buffers = 256MB
 bgwriter_delay = 10ms
 bgwriter_lru_maxpages = 1000
 max_wal_size = 4GB

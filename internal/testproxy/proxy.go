@@ -17,6 +17,8 @@ const (
 	Refuse
 	// Hold keeps all traffic back, with no sign to either side, until the fault changes.
 	Hold
+	// Drop is Hold, but what was kept back never arrives: its connections are cut when the fault changes.
+	Drop
 	// LoseReplies passes requests on, and cuts a connection instead of passing its reply back.
 	LoseReplies
 )
@@ -102,10 +104,11 @@ func (p *Proxy) copy(to, from net.Conn, replies bool) {
 	for {
 		n, err := from.Read(buffer)
 		p.mu.Lock()
-		for p.fault == Hold {
+		dropped := p.fault == Drop
+		for p.fault == Hold || p.fault == Drop {
 			p.changed.Wait()
 		}
-		lost := p.fault == LoseReplies && replies
+		lost := dropped || p.fault == LoseReplies && replies
 		p.mu.Unlock()
 		if lost {
 			return
