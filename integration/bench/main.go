@@ -25,7 +25,7 @@ import (
 )
 
 var (
-	rounds = flag.Int("rounds", 3, "rounds for each side")
+	rounds = flag.Int("rounds", 5, "rounds for each side")
 	round  = flag.Duration("round", 2*time.Second, "length of a round")
 	only   = flag.String("only", "", "run only the rows that match this regular expression")
 	steady = flag.Int("steady", 0, "instead, write to Tidemark for this many minutes, and report on each")
