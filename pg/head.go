@@ -28,15 +28,19 @@ type Head struct {
 	hasCursor bool
 }
 
-// headColumns selects a Head from "store s", for the cursor in $1.
-const headColumns = `s.store_id, coalesce((SELECT max(tid) FROM transactions), 0), s.pack_tid, s.pack_horizon, s.log_floor,
-	($1::bigint = 0 OR EXISTS (SELECT FROM transactions WHERE tid = $1))`
+// stateColumns selects from "store s" the part of a Head that depends on no cursor.
+const stateColumns = `s.store_id, coalesce((SELECT tid FROM transactions ORDER BY tid DESC LIMIT 1), 0), s.pack_tid, s.pack_horizon, s.log_floor`
+
+// headColumns selects a whole Head, for the cursor in $1.
+const headColumns = stateColumns + `, ($1::bigint = 0 OR EXISTS (SELECT FROM transactions WHERE tid = $1))`
+
+// stateTargets returns where to scan stateColumns, and then more.
+func (h *Head) stateTargets(more ...any) []any {
+	return append([]any{&h.StoreID, (*int64)(&h.TID), (*int64)(&h.PackTID), (*int64)(&h.PackHorizon), (*int64)(&h.LogFloor)}, more...)
+}
 
 // targets returns where to scan headColumns, and then more.
-func (h *Head) targets(more ...any) []any {
-	return append([]any{&h.StoreID, (*int64)(&h.TID), (*int64)(&h.PackTID), (*int64)(&h.PackHorizon),
-		(*int64)(&h.LogFloor), &h.hasCursor}, more...)
-}
+func (h *Head) targets(more ...any) []any { return append(h.stateTargets(&h.hasCursor), more...) }
 
 // Break tells why the log does not continue from the cursor the read was given,
 // or is empty if it does. Tids are not reused, so a missing one proves a rewind.

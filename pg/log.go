@@ -98,17 +98,13 @@ func (s *Store) Follow(ctx context.Context, after tidemark.TID) (LogPage, error)
 	return page, errAway
 }
 
-// endSQL is what is left of logSQL when nothing follows the cursor, and costs a third as much.
-const endSQL = `
-	SELECT store_id, coalesce((SELECT tid FROM transactions ORDER BY tid DESC LIMIT 1), 0), pack_tid, pack_horizon, log_floor,
-	       pg_is_in_recovery(), clock_tid()
-	FROM store`
+// endSQL is what is left of logSQL when nothing follows the cursor.
+const endSQL = `SELECT ` + stateColumns + `, pg_is_in_recovery(), clock_tid() FROM store s`
 
 // readNews looks at the end of the log first, as long as there has been no news.
 func (s *Store) readNews(ctx context.Context, after tidemark.TID) (page LogPage, err error) {
 	if !s.hadNews.Load() {
-		err = s.followPool.QueryRow(ctx, endSQL).Scan(&page.StoreID, (*int64)(&page.TID), (*int64)(&page.PackTID),
-			(*int64)(&page.PackHorizon), (*int64)(&page.LogFloor), &page.Standby, (*int64)(&page.Clock))
+		err = s.followPool.QueryRow(ctx, endSQL).Scan(page.stateTargets(&page.Standby, (*int64)(&page.Clock))...)
 		if page.hasCursor = page.TID == after; err != nil || page.hasCursor {
 			return page, err
 		}

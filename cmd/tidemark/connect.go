@@ -4,14 +4,13 @@ import (
 	"cmp"
 	"context"
 	"crypto/tls"
-	"crypto/x509"
 	"fmt"
 	"log/slog"
-	"os"
 	"time"
 
 	"github.com/tidemark-db/tidemark"
 	"github.com/tidemark-db/tidemark/client"
+	"github.com/tidemark-db/tidemark/internal/settings"
 )
 
 // clientFlags are those of every command that talks to a server.
@@ -58,10 +57,11 @@ func (f *clientFlags) tlsConfig() (*tls.Config, error) {
 	}
 	config := new(tls.Config)
 	if f.CACert != "" {
-		text, err := os.ReadFile(f.CACert)
-		if config.RootCAs = x509.NewCertPool(); !config.RootCAs.AppendCertsFromPEM(text) {
-			return nil, cmp.Or(err, fmt.Errorf("--ca-cert %s holds no PEM certificate", f.CACert))
+		roots, err := settings.ReadAuthorities("--ca-cert", f.CACert)
+		if err != nil {
+			return nil, err
 		}
+		config.RootCAs = roots
 	}
 	if f.ClientCert != "" {
 		pair, err := tls.LoadX509KeyPair(f.ClientCert, cmp.Or(f.ClientKey, f.ClientCert))

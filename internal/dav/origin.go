@@ -2,18 +2,14 @@ package dav
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"crypto/tls"
-	"crypto/x509"
 	"errors"
-	"fmt"
 	"io"
 	"maps"
 	"net"
 	"net/http"
 	"net/url"
-	"os"
 	"path"
 	"strings"
 	"sync"
@@ -59,10 +55,11 @@ func NewOrigin(config settings.Gateway) (*Origin, error) {
 		MaxIdleConnsPerHost: config.OriginMaxRequests, IdleConnTimeout: 2 * time.Second, DisableCompression: true,
 	}
 	if config.OriginCA != "" {
-		text, err := os.ReadFile(config.OriginCA)
-		if o.transport.TLSClientConfig = (&tls.Config{RootCAs: x509.NewCertPool()}); !o.transport.TLSClientConfig.RootCAs.AppendCertsFromPEM(text) {
-			return nil, cmp.Or(err, fmt.Errorf("--origin-ca %s holds no PEM certificate", config.OriginCA))
+		roots, err := settings.ReadAuthorities("--origin-ca", config.OriginCA)
+		if err != nil {
+			return nil, err
 		}
+		o.transport.TLSClientConfig = &tls.Config{RootCAs: roots}
 	}
 	return o, nil
 }

@@ -29,9 +29,11 @@ func ID(decoded string) (string, error) {
 // Child returns the id of a name in a collection.
 func Child(id, name string) string { return strings.TrimSuffix(id, "/") + "/" + name }
 
-// escapePath also escapes what some servers take for more than a name.
+// pathEscaper escapes what some servers take for more than a name.
+var pathEscaper = strings.NewReplacer("+", "%2B", ";", "%3B")
+
 func escapePath(decoded string) string {
-	return strings.NewReplacer("+", "%2B", ";", "%3B").Replace((&url.URL{Path: decoded}).EscapedPath())
+	return pathEscaper.Replace((&url.URL{Path: decoded}).EscapedPath())
 }
 
 // URL returns an id's address at the origin.

@@ -119,9 +119,10 @@ func (q Query) Key() string { return fmt.Sprintf("%t %t %q", q.Only, q.NamesOnly
 // Render returns the response element for one resource.
 func (q Query) Render(id string, p *resource.Properties, now time.Time) string {
 	var found, absent strings.Builder
-	asked, _ := p.Get(Asked)
+	lines, _ := p.Get(Asked)
+	asked := strings.Split(lines, "\n")
 	for name, value := range p.All {
-		byDefault := !q.Only && (q.NamesOnly || !slices.Contains(strings.Split(asked, "\n"), name))
+		byDefault := !q.Only && (q.NamesOnly || !slices.Contains(asked, name))
 		if strings.HasPrefix(name, internal) || !byDefault && !slices.Contains(q.Names, name) {
 			continue
 		}

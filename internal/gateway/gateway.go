@@ -149,8 +149,8 @@ func (g *Gateway) cached(ctx context.Context, id string, deep bool) (members []M
 		return members, false, own.AsOf, ignoreMiss(err)
 	}
 	// A listing is as old as the fetch that made it, whatever has refreshed the collection's own properties since.
-	if time.Since(listing.Decoded.Fetched()) >= g.settings.OriginTTL {
-		aged, _ := own.Decoded.Patch(map[string]string{resource.CachedTime: listing.Decoded.Fetched().Format(time.RFC3339Nano)}, nil)
+	if fetched := listing.Decoded.Fetched(); time.Since(fetched) >= g.settings.OriginTTL {
+		aged, _ := own.Decoded.Patch(map[string]string{resource.CachedTime: fetched.Format(time.RFC3339Nano)}, nil)
 		members[0].Properties = aged
 	}
 	ids := make([]tidemark.Key, len(listing.Decoded.Names))
