@@ -16,10 +16,10 @@ import (
 
 	"github.com/tidemark-db/tidemark"
 	"github.com/tidemark-db/tidemark/client"
-	"github.com/tidemark-db/tidemark/internal/pgtest"
 	"github.com/tidemark-db/tidemark/internal/settings"
-	"github.com/tidemark-db/tidemark/internal/testnode"
-	"github.com/tidemark-db/tidemark/internal/testproxy"
+	"github.com/tidemark-db/tidemark/internal/testkit/pgtest"
+	"github.com/tidemark-db/tidemark/internal/testkit/testnode"
+	"github.com/tidemark-db/tidemark/internal/testkit/testproxy"
 )
 
 func TestPersistentCacheIsReplayedOrVerified(t *testing.T) {

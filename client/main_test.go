@@ -16,9 +16,9 @@ import (
 
 	"github.com/tidemark-db/tidemark"
 	"github.com/tidemark-db/tidemark/client"
-	"github.com/tidemark-db/tidemark/internal/pgtest"
-	"github.com/tidemark-db/tidemark/internal/testnode"
-	"github.com/tidemark-db/tidemark/internal/testproxy"
+	"github.com/tidemark-db/tidemark/internal/testkit/pgtest"
+	"github.com/tidemark-db/tidemark/internal/testkit/testnode"
+	"github.com/tidemark-db/tidemark/internal/testkit/testproxy"
 )
 
 func TestMain(m *testing.M) { os.Exit(pgtest.Main(m)) }

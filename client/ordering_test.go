@@ -6,8 +6,8 @@ import (
 
 	"github.com/tidemark-db/tidemark"
 	"github.com/tidemark-db/tidemark/client"
-	"github.com/tidemark-db/tidemark/internal/testnode"
-	"github.com/tidemark-db/tidemark/internal/testproxy"
+	"github.com/tidemark-db/tidemark/internal/testkit/testnode"
+	"github.com/tidemark-db/tidemark/internal/testkit/testproxy"
 )
 
 const both = `{"writes":[{"key":"a","text":"%s"},{"key":"b","text":"%[1]s"}]}`

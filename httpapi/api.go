@@ -14,10 +14,10 @@ import (
 
 	"github.com/tidemark-db/tidemark"
 	"github.com/tidemark-db/tidemark/internal/auth"
-	"github.com/tidemark-db/tidemark/internal/gateway"
 	"github.com/tidemark-db/tidemark/internal/metrics"
 	"github.com/tidemark-db/tidemark/internal/objects"
 	"github.com/tidemark-db/tidemark/internal/settings"
+	"github.com/tidemark-db/tidemark/internal/webdav/gateway"
 	"github.com/tidemark-db/tidemark/invalidations"
 	"github.com/tidemark-db/tidemark/pg"
 	"github.com/tidemark-db/tidemark/resourcecache"

@@ -14,8 +14,8 @@ import (
 
 	"github.com/tidemark-db/tidemark"
 	"github.com/tidemark-db/tidemark/internal/auth"
-	"github.com/tidemark-db/tidemark/internal/dav"
-	"github.com/tidemark-db/tidemark/internal/gateway"
+	"github.com/tidemark-db/tidemark/internal/webdav/dav"
+	"github.com/tidemark-db/tidemark/internal/webdav/gateway"
 	"github.com/tidemark-db/tidemark/internal/wire"
 )
 

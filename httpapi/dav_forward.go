@@ -10,7 +10,7 @@ import (
 	"strings"
 
 	"github.com/tidemark-db/tidemark"
-	"github.com/tidemark-db/tidemark/internal/gateway"
+	"github.com/tidemark-db/tidemark/internal/webdav/gateway"
 )
 
 // maxDavBody bounds a body that is held in memory, where it can be sent twice or rewritten.

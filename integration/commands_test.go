@@ -5,7 +5,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/tidemark-db/tidemark/internal/testnode"
+	"github.com/tidemark-db/tidemark/internal/testkit/testnode"
 )
 
 func TestGetPrintsOnlyTheBytesAndServesFromItsCacheInAnOutage(t *testing.T) {

@@ -10,7 +10,7 @@ import (
 
 	"github.com/chromedp/chromedp"
 
-	"github.com/tidemark-db/tidemark/internal/testnode"
+	"github.com/tidemark-db/tidemark/internal/testkit/testnode"
 )
 
 var screenshot = flag.String("screenshot", "", "file to save a picture of the console in")

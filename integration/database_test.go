@@ -9,9 +9,9 @@ import (
 	"github.com/coder/websocket"
 
 	"github.com/tidemark-db/tidemark"
-	"github.com/tidemark-db/tidemark/internal/pgtest"
-	"github.com/tidemark-db/tidemark/internal/testnode"
-	"github.com/tidemark-db/tidemark/internal/testproxy"
+	"github.com/tidemark-db/tidemark/internal/testkit/pgtest"
+	"github.com/tidemark-db/tidemark/internal/testkit/testnode"
+	"github.com/tidemark-db/tidemark/internal/testkit/testproxy"
 	"github.com/tidemark-db/tidemark/internal/wire"
 )
 

@@ -9,9 +9,9 @@ import (
 	"golang.org/x/text/encoding/unicode"
 
 	"github.com/tidemark-db/tidemark"
-	"github.com/tidemark-db/tidemark/internal/pgtest"
 	"github.com/tidemark-db/tidemark/internal/settings"
-	"github.com/tidemark-db/tidemark/internal/testnode"
+	"github.com/tidemark-db/tidemark/internal/testkit/pgtest"
+	"github.com/tidemark-db/tidemark/internal/testkit/testnode"
 	"github.com/tidemark-db/tidemark/internal/wire"
 )
 

@@ -8,7 +8,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/tidemark-db/tidemark/internal/testnode"
+	"github.com/tidemark-db/tidemark/internal/testkit/testnode"
 )
 
 // The bash blocks of a page run as one script. What follows "# →" must appear in the output, in order.

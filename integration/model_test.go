@@ -8,7 +8,7 @@ import (
 	"testing"
 
 	"github.com/tidemark-db/tidemark"
-	"github.com/tidemark-db/tidemark/internal/testnode"
+	"github.com/tidemark-db/tidemark/internal/testkit/testnode"
 	"github.com/tidemark-db/tidemark/internal/wire"
 )
 

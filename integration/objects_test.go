@@ -11,9 +11,9 @@ import (
 	"time"
 
 	"github.com/tidemark-db/tidemark"
-	"github.com/tidemark-db/tidemark/internal/pgtest"
 	"github.com/tidemark-db/tidemark/internal/settings"
-	"github.com/tidemark-db/tidemark/internal/testnode"
+	"github.com/tidemark-db/tidemark/internal/testkit/pgtest"
+	"github.com/tidemark-db/tidemark/internal/testkit/testnode"
 	"github.com/tidemark-db/tidemark/internal/wire"
 )
 

@@ -17,9 +17,9 @@ import (
 
 	"golang.org/x/net/webdav"
 
-	"github.com/tidemark-db/tidemark/internal/pgtest"
 	"github.com/tidemark-db/tidemark/internal/settings"
-	"github.com/tidemark-db/tidemark/internal/testnode"
+	"github.com/tidemark-db/tidemark/internal/testkit/pgtest"
+	"github.com/tidemark-db/tidemark/internal/testkit/testnode"
 )
 
 func origin(url string) testnode.Option { return func(s *settings.Node) { s.Origin = url } }

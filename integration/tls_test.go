@@ -17,7 +17,7 @@ import (
 
 	"github.com/tidemark-db/tidemark"
 	"github.com/tidemark-db/tidemark/internal/settings"
-	"github.com/tidemark-db/tidemark/internal/testnode"
+	"github.com/tidemark-db/tidemark/internal/testkit/testnode"
 )
 
 func TestClientCertificatesMapToRolesAndServerCertificatesReload(t *testing.T) {

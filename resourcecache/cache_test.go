@@ -7,8 +7,8 @@ import (
 	"time"
 
 	"github.com/tidemark-db/tidemark"
-	"github.com/tidemark-db/tidemark/internal/pgtest"
 	"github.com/tidemark-db/tidemark/internal/settings"
+	"github.com/tidemark-db/tidemark/internal/testkit/pgtest"
 	"github.com/tidemark-db/tidemark/invalidations"
 	"github.com/tidemark-db/tidemark/pg"
 )

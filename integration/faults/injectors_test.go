@@ -7,9 +7,9 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
-	"github.com/tidemark-db/tidemark/internal/pgtest"
-	"github.com/tidemark-db/tidemark/internal/testnode"
-	"github.com/tidemark-db/tidemark/internal/testproxy"
+	"github.com/tidemark-db/tidemark/internal/testkit/pgtest"
+	"github.com/tidemark-db/tidemark/internal/testkit/testnode"
+	"github.com/tidemark-db/tidemark/internal/testkit/testproxy"
 )
 
 // A fault is injected into one node or into the database, and returns what mends it.

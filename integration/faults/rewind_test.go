@@ -9,8 +9,8 @@ import (
 
 	"github.com/tidemark-db/tidemark"
 	"github.com/tidemark-db/tidemark/client"
-	"github.com/tidemark-db/tidemark/internal/pgtest"
-	"github.com/tidemark-db/tidemark/internal/testnode"
+	"github.com/tidemark-db/tidemark/internal/testkit/pgtest"
+	"github.com/tidemark-db/tidemark/internal/testkit/testnode"
 )
 
 // failOverLosingHistory promotes a lagging standby. Acknowledged writes are lost by design,

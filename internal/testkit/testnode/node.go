@@ -11,9 +11,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tidemark-db/tidemark/internal/pgtest"
 	"github.com/tidemark-db/tidemark/internal/server"
 	"github.com/tidemark-db/tidemark/internal/settings"
+	"github.com/tidemark-db/tidemark/internal/testkit/pgtest"
 )
 
 // Patience is how long a test waits for something that should happen at once.

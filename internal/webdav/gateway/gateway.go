@@ -13,9 +13,9 @@ import (
 	"time"
 
 	"github.com/tidemark-db/tidemark"
-	"github.com/tidemark-db/tidemark/internal/dav"
 	"github.com/tidemark-db/tidemark/internal/resource"
 	"github.com/tidemark-db/tidemark/internal/settings"
+	"github.com/tidemark-db/tidemark/internal/webdav/dav"
 	"github.com/tidemark-db/tidemark/invalidations"
 	"github.com/tidemark-db/tidemark/pg"
 	"github.com/tidemark-db/tidemark/resourcecache"
