@@ -167,3 +167,21 @@ func TestSweepLeavesOnlyLiveBytesAndNoHoleInAReplay(t *testing.T) {
 	equal(t, "replay", tids(testnode.Decode[wire.Replay](n.Get(since(written[51]) + "&space=bodies")).Transactions)[:9], written[52:])
 	equal(t, "reason", n.Get(since(written[50])).WantError(410, tidemark.ErrVerifyRequired).Reason, tidemark.ReasonTooOld)
 }
+
+func TestPurgedEntryDoesNotComeBackWhileAnotherNodeSweeps(t *testing.T) {
+	t.Parallel()
+	a, b := twoNodes(t)
+	const path = "/v1/cache/bodies/z"
+	a.Do("PUT", path+"?etag=1", "purged").Want(200)
+	// The sweep stops here when it has looked at the entry, and before it looks for more.
+	pgtest.Exec(t, a.Database, `CREATE FUNCTION pause() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN PERFORM pg_advisory_xact_lock(1); RETURN NULL; END $$;
+		CREATE TRIGGER pause AFTER DELETE ON revisions EXECUTE FUNCTION pause()`)
+	resume := otherSession(t, a.Database, "SELECT pg_advisory_lock(1)")
+	var sweeping sync.WaitGroup
+	sweeping.Go(func() { b.Post("/v1/cache/sweep", "").Want(200) })
+	awaitSession(t, a.Database, "wait_event = 'advisory'")
+	a.Do("DELETE", path+"?purge=true", "").Want(200)
+	resume()
+	sweeping.Wait()
+	a.Get(path+"?etag=1").WantError(404, tidemark.ErrNotCached)
+}

@@ -3,10 +3,8 @@ package integration_test
 import (
 	"bytes"
 	"fmt"
-	"os"
 	"os/exec"
 	"path/filepath"
-	"strings"
 	"testing"
 
 	"github.com/tidemark-db/tidemark"
@@ -99,34 +97,4 @@ func TestDumpOfThePrivatePostgreSQLRestoresElsewhereAndUnderALiveNode(t *testing
 	reason, _ := stream.End()
 	equal(t, "reason", reason, tidemark.ReasonUnknownTID)
 	n.Put("k", "and on")
-}
-
-func TestWorksBehindPgBouncerInTransactionMode(t *testing.T) {
-	t.Parallel()
-	program := testnode.Require(t, "pgbouncer")
-	cluster, port, config := pgtest.NewCluster(t), pgtest.FreePort(t), filepath.Join(pgtest.Dir(t), "pgbouncer.ini")
-	equal(t, "write the configuration", os.WriteFile(config, fmt.Appendf(nil, `[databases]
-postgres = host=127.0.0.1 port=%s user=tidemark
-[pgbouncer]
-listen_addr = 127.0.0.1
-listen_port = %s
-unix_socket_dir =
-auth_type = any
-pool_mode = transaction
-server_round_robin = 1
-`, cluster.Port, port), 0o644), nil)
-	serveOn(t, port, unprivileged(t, program, config))
-
-	pooled := strings.Replace(cluster.URL(), cluster.Port, port, 1) + "&default_query_exec_mode=cache_describe"
-	noListen := func(s *settings.Node) { s.NoListen = true }
-	startTogether(t, pooled, noListen)
-	a, b := testnode.Start(t, pooled, noListen), testnode.Start(t, pooled, noListen)
-	stream, large := b.Subscribe(""), noise(300<<10)
-	a.Put("large", large)
-	for tid := b.Post(vote(a.Client, manyWrites("k", 2))+"/commit", "").TID(); stream.Cursor < tid; {
-		stream.Next()
-	}
-	equal(t, "packed", packAll(a.Client).Revisions, 59)
-	b.Get("/v1/objects/large").WantValue(large)
-	equal(t, "listed", listKeys(b.Client, "prefix=k", func() {}), []string{"k00000", "k00001"})
 }

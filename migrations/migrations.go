@@ -1,6 +1,7 @@
 // Package migrations holds the database schema and brings a database up to it.
 //
-// A released migration is never edited: changes go into a new file.
+// What a released migration does to tables and data never changes: changes go into a
+// new file. Stored routines have no history, and belong to package pg.
 package migrations
 
 import (
@@ -72,7 +73,7 @@ func migrateUp(db *sql.DB) error {
 		return err
 	}
 	defer func() { _ = driver.Close() }()
-	m, err := migrate.NewWithInstance("iofs", src, "pgx5", driver)
+	m, err := migrate.NewWithInstance("iofs", src, "pgx5", besideReaders{driver})
 	if err != nil {
 		return err
 	}
@@ -84,6 +85,14 @@ func migrateUp(db *sql.DB) error {
 		return err
 	}
 	return driver.Run(strings.NewReader("COMMIT"))
+}
+
+// besideReaders records the version without TRUNCATE. That would wait for pg_dump, and
+// deadlock with a node that has read the version and waits for its turn to migrate.
+type besideReaders struct{ database.Driver }
+
+func (d besideReaders) SetVersion(version int, dirty bool) error {
+	return d.Run(strings.NewReader(fmt.Sprintf(`DELETE FROM schema_migrations; INSERT INTO schema_migrations VALUES (%d, %t)`, version, dirty)))
 }
 
 func latestVersion() (uint, error) {

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"crypto/rand"
+	"errors"
 	"io"
 	"sync"
 
@@ -25,8 +26,8 @@ var chunkBuffers = sync.Pool{New: func() any { return new([chunkSize]byte) }}
 // from body is returned as it is.
 func (s *Store) Upload(ctx context.Context, body io.Reader) (id string, size int64, err error) {
 	id = rand.Text()
-	err = s.exec(ctx, `INSERT INTO blobs (id, state, expires_at) VALUES ($1, 'open', now() + interval '24 hours')
-		ON CONFLICT DO NOTHING`, id)
+	err = s.run(ctx, s.writes, query(`INSERT INTO blobs (id, state, expires_at) VALUES ($1, 'open', now() + interval '24 hours')
+		ON CONFLICT DO NOTHING`, id))
 	if err != nil {
 		return "", 0, err
 	}
@@ -56,8 +57,8 @@ func (s *Store) writeChunks(ctx context.Context, id string, body io.Reader) (siz
 		if n == 0 {
 			break
 		}
-		err := s.exec(ctx, `INSERT INTO blob_chunks (blob, start, data) VALUES ($1, $2, $3) ON CONFLICT DO NOTHING`,
-			id, size, buffer[:n])
+		err := s.run(ctx, s.writes, query(`INSERT INTO blob_chunks (blob, start, data) VALUES ($1, $2, $3) ON CONFLICT DO NOTHING`,
+			id, size, buffer[:n]))
 		if sqlState(err) == pgerrcode.ForeignKeyViolation {
 			return 0, errUploadLost
 		}
@@ -73,16 +74,15 @@ var errUploadLost = tidemark.ErrUnavailable.Errorf("the database lost part of th
 
 // seal makes a blob usable, provided that every chunk is still there.
 func (s *Store) seal(ctx context.Context, id string, size int64) error {
-	return s.write(ctx, func(ctx context.Context) error {
-		tag, err := s.pool.Exec(ctx, `
-			UPDATE blobs SET state = 'sealed', size = $2, expires_at = now() + interval '24 hours'
-			WHERE id = $1 AND state <> 'dead'
-			  AND $2::bigint = (SELECT coalesce(sum(octet_length(data)), 0) FROM blob_chunks WHERE blob = $1)`, id, size)
-		if err == nil && tag.RowsAffected() == 0 {
-			return errUploadLost
-		}
-		return err
-	})
+	err := s.run(ctx, s.writes, query(`
+		UPDATE blobs SET state = 'sealed', size = $2, expires_at = now() + interval '24 hours'
+		WHERE id = $1 AND state <> 'dead'
+		  AND $2::bigint = (SELECT coalesce(sum(octet_length(data)), 0) FROM blob_chunks WHERE blob = $1)
+		RETURNING true`, id, size).into(nil))
+	if errors.Is(err, pgx.ErrNoRows) {
+		return errUploadLost
+	}
+	return err
 }
 
 // Release lets the next collection take those of the blobs that nothing uses.
@@ -91,16 +91,14 @@ func (s *Store) Release(ctx context.Context, ids ...string) {
 	if len(ids) == 0 {
 		return
 	}
-	if err := s.exec(context.WithoutCancel(ctx), `UPDATE blobs SET expires_at = now() WHERE id = ANY ($1)`, ids); err != nil {
+	if err := s.run(context.WithoutCancel(ctx), s.hints, query(`UPDATE blobs SET expires_at = now() WHERE id = ANY ($1)`, ids)); err != nil {
 		s.config.Logger.Debug("unused blobs were left to expire", "error", err)
 	}
 }
 
 // blobSize returns 0 for a blob that is not there.
 func (s *Store) blobSize(ctx context.Context, id string) (size int64, err error) {
-	err = s.read(ctx, func(ctx context.Context) error {
-		return s.pool.QueryRow(ctx, `SELECT coalesce((SELECT size FROM blobs WHERE id = $1), 0)`, id).Scan(&size)
-	})
+	err = s.run(ctx, s.loads, query(`SELECT coalesce((SELECT size FROM blobs WHERE id = $1), 0)`, id).into(&size))
 	return size, err
 }
 
@@ -138,16 +136,10 @@ func (b *blobReader) ReadAt(p []byte, offset int64) (n int, err error) {
 
 func (b *blobReader) fetch(offset int64) error {
 	b.chunk = b.chunk[:0]
-	err := b.store.read(b.ctx, func(ctx context.Context) error {
-		var data pgtype.DriverBytes
-		rows, _ := b.store.pool.Query(ctx,
-			`SELECT start, data FROM blob_chunks WHERE blob = $1 AND start <= $2 ORDER BY start DESC LIMIT 1`, b.id, offset)
-		_, err := pgx.ForEachRow(rows, []any{&b.start, &data}, func() error {
-			b.chunk = append(b.chunk[:0], data...)
-			return nil
-		})
-		return err
-	})
+	var data pgtype.DriverBytes
+	err := b.store.run(b.ctx, b.store.loads,
+		query(`SELECT start, data FROM blob_chunks WHERE blob = $1 AND start <= $2 ORDER BY start DESC LIMIT 1`, b.id, offset).
+			each([]any{&b.start, &data}, func() { b.chunk = append(b.chunk[:0], data...) }))
 	if err == nil && (len(b.chunk) == 0 || offset >= b.start+int64(len(b.chunk))) {
 		return tidemark.ErrPacked.Errorf("this revision was packed or evicted while it was being read")
 	}

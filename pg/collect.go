@@ -2,64 +2,114 @@ package pg
 
 import (
 	"context"
+	"sync"
+	"time"
 )
 
 // Collect removes what has expired: blobs that nothing uses, idempotency records
 // after a day, and ended prepared transactions after a week. It works in small
 // steps, and any number of nodes may run it at once.
 func (s *Store) Collect(ctx context.Context) error {
-	// Aborting nothing still records the timeouts that no commit has come upon.
-	if err := s.exec(ctx, `CALL abort_prepared('')`); err != nil {
+	if err := s.run(ctx, s.writes, s.routines.call(`CALL collect_votes($1::jsonb)`)); err != nil {
 		return err
 	}
 	if err := s.CollectBlobs(ctx); err != nil {
 		return err
 	}
-	return s.drain(ctx, `
-		DELETE FROM idempotency WHERE key = ANY (ARRAY(
-		    SELECT key FROM idempotency WHERE recorded_at < now() - interval '24 hours'
-		    ORDER BY recorded_at LIMIT 1000 FOR UPDATE SKIP LOCKED))`, `
-		DELETE FROM prepared WHERE id = ANY (ARRAY(
-		    SELECT id FROM prepared WHERE state <> 'voted' AND expires_at < now() - interval '7 days'
-		    ORDER BY expires_at LIMIT 1000 FOR UPDATE SKIP LOCKED))`)
+	err := s.deleteExpired(ctx, &s.expiredRequests, `
+		DELETE FROM idempotency WHERE ctid = ANY (ARRAY(
+		    SELECT ctid FROM idempotency WHERE recorded_at BETWEEN $1 AND now() - interval '24 hours'
+		    ORDER BY recorded_at LIMIT $2 FOR UPDATE SKIP LOCKED))
+		RETURNING recorded_at AS at`)
+	if err != nil {
+		return err
+	}
+	return s.deleteExpired(ctx, &s.expiredVotes, `
+		DELETE FROM prepared WHERE ctid = ANY (ARRAY(
+		    SELECT ctid FROM prepared WHERE state <> 'voted' AND expires_at BETWEEN $1 AND now() - interval '168 hours'
+		    ORDER BY expires_at LIMIT $2 FOR UPDATE SKIP LOCKED))
+		RETURNING expires_at AS at`)
+}
+
+// deleteExpired repeats a DELETE of up to $2 rows from the time $1 on.
+func (s *Store) deleteExpired(ctx context.Context, index *expiryIndex, sql string) error {
+	const most = 1000
+	return index.walk(func(since time.Time) (reached time.Time, more bool, err error) {
+		err = s.run(ctx, s.writes, query(`WITH gone AS (`+sql+`) SELECT coalesce(max(at), $1), count(*) = $2 FROM gone`, since, most).into(&reached, &more))
+		return reached, more, err
+	})
 }
 
 // CollectBlobs frees the blobs that are due and that nothing uses.
 func (s *Store) CollectBlobs(ctx context.Context) error {
-	const step = 100
-	for examined := step; examined == step; {
-		err := s.write(ctx, func(ctx context.Context) error {
-			return s.pool.QueryRow(ctx, `CALL condemn_blobs($1::int)`, step).Scan(&examined)
-		})
-		if err != nil {
-			return err
+	const most = 100
+	return s.expiredBlobs.walk(func(since time.Time) (reached time.Time, more bool, err error) {
+		var examined int
+		var dead []string
+		err = s.run(ctx, s.writes, s.routines.call(`CALL condemn_blobs($1::jsonb, $2::timestamptz, $3::int)`, since, most).into(&examined, &reached, &dead))
+		if err == nil && len(dead) > 0 {
+			err = s.deleteBlobs(ctx, dead)
 		}
-		err = s.drain(ctx, `
-			DELETE FROM blob_chunks WHERE ctid = ANY (ARRAY(
-			    SELECT c.ctid FROM blobs b, LATERAL (SELECT ctid FROM blob_chunks c WHERE c.blob = b.id LIMIT 16) c
-			    WHERE b.state = 'dead' LIMIT 16))`, `
-			DELETE FROM blobs b WHERE state = 'dead'
-			  AND NOT EXISTS (SELECT FROM blob_chunks c WHERE c.blob = b.id)`)
-		if err != nil {
-			return err
-		}
-	}
-	return nil
+		return reached, examined == most, err
+	})
 }
 
-// drain repeats each statement until it affects no row.
-func (s *Store) drain(ctx context.Context, statements ...string) error {
-	for _, sql := range statements {
-		for affected := int64(1); affected > 0; {
-			err := s.write(ctx, func(ctx context.Context) error {
-				tag, err := s.pool.Exec(ctx, sql)
-				affected = tag.RowsAffected()
-				return err
-			})
-			if err != nil {
-				return err
-			}
+// deleteBlobs takes ids in order. Each statement makes sure that they are dead, since a lossy failover can revive them.
+func (s *Store) deleteBlobs(ctx context.Context, ids []string) error {
+	for blob, start, more := "", int64(0), true; more; {
+		more = false
+		err := s.run(ctx, s.writes, query(`
+			WITH gone AS (
+			    DELETE FROM blob_chunks WHERE ctid = ANY (ARRAY(
+			        SELECT c.ctid FROM unnest($1::text[]) d (id), LATERAL (
+			            SELECT ctid FROM blob_chunks c
+			            WHERE c.blob = d.id AND c.start >= CASE WHEN d.id = $2 THEN $3::bigint ELSE 0 END ORDER BY c.start LIMIT 16) c
+			        WHERE d.id COLLATE "C" >= $2 AND (SELECT state = 'dead' FROM blobs WHERE id = d.id) LIMIT 16))
+			    RETURNING blob, start)
+			SELECT blob, start FROM gone ORDER BY blob DESC, start DESC LIMIT 1`, ids, blob, start).
+			each([]any{&blob, &start}, func() { more = true }))
+		if err != nil {
+			return err
 		}
 	}
-	return nil
+	return s.run(ctx, s.writes, query(`
+		DELETE FROM blobs b WHERE id = ANY ($1) AND state = 'dead'
+		  AND (SELECT true FROM blob_chunks c WHERE c.blob = b.id LIMIT 1) IS NULL`, ids))
+}
+
+// expiryIndex is how far a node has cleared an index by time. The rows that it has deleted
+// stay in the index while an old snapshot is open, so it goes on from where it stopped.
+//
+// A row can also appear, or be skipped, behind that place. So the walk starts over whenever
+// that is cheap: it spends at most a hundredth of the time on doing so.
+type expiryIndex struct {
+	mu        sync.Mutex // guards the fields below
+	reached   time.Time
+	startOver time.Time
+}
+
+// walk repeats a step, which deals with some rows from a time on and returns the last one's.
+func (x *expiryIndex) walk(step func(since time.Time) (reached time.Time, more bool, err error)) error {
+	began := time.Now()
+	x.mu.Lock()
+	since := x.reached
+	if began.After(x.startOver) {
+		since = time.Time{}
+	}
+	x.mu.Unlock()
+
+	for {
+		reached, more, err := step(since)
+		if err != nil {
+			return err
+		}
+		x.mu.Lock()
+		if x.reached = reached; since.IsZero() {
+			x.startOver = time.Now().Add(min(100*time.Since(began), time.Hour))
+		}
+		x.mu.Unlock()
+		if since = reached; !more {
+			return nil
+		}
+	}
 }

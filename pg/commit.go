@@ -5,7 +5,6 @@ import (
 	"errors"
 	"io"
 	"math/rand/v2"
-	"sync"
 	"time"
 
 	"github.com/tidemark-db/tidemark"
@@ -39,8 +38,8 @@ type Write struct {
 	Purged bool
 
 	size int64
-	// from is an earlier revision of the key to copy.
-	from tidemark.TID
+	// copyOf is an earlier revision of the key to copy.
+	copyOf tidemark.TID
 }
 
 // Check is a condition on a key, tested under the commit lock.
@@ -51,14 +50,14 @@ type Check struct {
 	TID   tidemark.TID
 }
 
-// Test is a kind of [Check]. The numbers are those of the procedure commit_batch.
+// Test is a kind of [Check].
 type Test int16
 
+// The tests. Their numbers go into stored fingerprints, and so never change.
 const (
-	isWrite Test = iota
 	// IsCurrent holds if TID is the key's newest revision, or TID is zero and the key does not exist.
-	IsCurrent
-	// MatchesOneOf holds if the key exists at the TID of any such check in the commit.
+	IsCurrent Test = iota + 1
+	// MatchesOneOf holds if the key exists at the TID of any such check on it in the commit.
 	MatchesOneOf
 	// Exists holds if the key has a value.
 	Exists
@@ -67,8 +66,17 @@ const (
 	// Unfenced holds if no prefix of the key was written in [Fences] after TID,
 	// and TID is not below the oldest fence or purge marker kept.
 	Unfenced
+	// notPacked holds if the state before TID can still be read.
 	notPacked
+	// blobSealed holds if the blob whose id is in Key can be used.
+	blobSealed
 )
+
+// testNames are the labels of the SQL type check_test.
+var testNames = map[Test]string{
+	IsCurrent: "is_current", MatchesOneOf: "matches_one_of", Exists: "exists", NotAfter: "not_after",
+	Unfenced: "unfenced", notPacked: "not_packed", blobSealed: "blob_sealed",
+}
 
 // Result describes a successful commit.
 type Result struct {
@@ -93,7 +101,7 @@ func (s *Store) OnCommit(fn func(Committed)) { s.onCommit.Store(&fn) }
 // lists their keys. ctx governs uploads and waits for prepared rivals; once sent,
 // a commit runs to its end. Only [tidemark.ErrOutcomeUnknown] leaves it in doubt.
 func (s *Store) Commit(ctx context.Context, c Commit) (Result, error) {
-	sub := &submission{Commit: c}
+	sub := newSubmission(c)
 	s.submit(ctx, sub)
 	return sub.result, sub.err
 }
@@ -103,7 +111,7 @@ func (s *Store) Commit(ctx context.Context, c Commit) (Result, error) {
 func (s *Store) CommitEach(ctx context.Context, commits []Commit) ([]Result, []error) {
 	subs := make([]*submission, len(commits))
 	for i := range commits {
-		subs[i] = &submission{Commit: commits[i]}
+		subs[i] = newSubmission(commits[i])
 	}
 	s.submit(ctx, subs...)
 	results, errs := make([]Result, len(subs)), make([]error, len(subs))
@@ -113,14 +121,19 @@ func (s *Store) CommitEach(ctx context.Context, commits []Commit) ([]Result, []e
 	return results, errs
 }
 
-// kind is what a submission asks for, numbered as in commit_batch.
-type kind int16
+// kind is what a submission asks for: a label of the SQL type submission_kind.
+type kind string
 
 const (
-	kindCommit kind = iota
-	kindVote
-	kindFinish
-	kindRecall
+	kindCommit kind = "commit"
+	kindVote   kind = "vote"
+	kindFinish kind = "finish"
+	// kindRecall asks how a vote has ended.
+	kindRecall kind = "recall"
+	// kindCheck is a commit that writes nothing.
+	kindCheck kind = "check"
+	// kindUndo is a commit whose writes copy earlier revisions.
+	kindUndo kind = "undo"
 )
 
 // submission is a transaction on its way through a batch.
@@ -136,6 +149,13 @@ type submission struct {
 
 	result Result
 	err    error
+}
+
+func newSubmission(c Commit) *submission {
+	if len(c.Writes) == 0 {
+		return &submission{Commit: c, kind: kindCheck}
+	}
+	return &submission{Commit: c, kind: kindCommit}
 }
 
 var errLocked = tidemark.ErrLocked.Errorf(
@@ -170,41 +190,5 @@ func (s *Store) submit(ctx context.Context, subs ...*submission) {
 		if sub.err != nil && !errors.Is(sub.err, tidemark.ErrOutcomeUnknown) {
 			s.Release(ctx, sub.uploads...)
 		}
-	}
-}
-
-// sleep waits for d or for wake, and reports false if ctx ended first.
-func sleep(ctx context.Context, d time.Duration, wake <-chan struct{}) bool {
-	timer := time.NewTimer(d)
-	defer timer.Stop()
-	select {
-	case <-timer.C:
-	case <-wake:
-	case <-ctx.Done():
-	}
-	return ctx.Err() == nil
-}
-
-// signal wakes everyone who waits for it.
-type signal struct {
-	mu   sync.Mutex // guards next
-	next chan struct{}
-}
-
-func (s *signal) wait() <-chan struct{} {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if s.next == nil {
-		s.next = make(chan struct{})
-	}
-	return s.next
-}
-
-func (s *signal) raise() {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if s.next != nil {
-		close(s.next)
-		s.next = nil
 	}
 }

@@ -3,6 +3,7 @@ package pg
 import (
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"net"
 
@@ -16,6 +17,18 @@ import (
 // bound to: it was restored, failed over, packed or replaced meanwhile.
 var ErrRewound = tidemark.ErrUnavailable.Errorf("the database's history changed during this request: send it again")
 
+var errWaitWasCut = errors.New("the database stopped waiting for its synchronous standby")
+
+// unsentError is a failure to get a connection.
+type unsentError struct{ error }
+
+func (e unsentError) Unwrap() error { return e.error }
+
+func wasUnsent(err error) bool {
+	_, unsent := errors.AsType[unsentError](err)
+	return unsent
+}
+
 // explain turns a driver's error into one for users. Details that could reveal
 // the database's address or credentials go to the log only.
 func (s *Store) explain(ctx context.Context, err error) error {
@@ -26,22 +39,51 @@ func (s *Store) explain(ctx context.Context, err error) error {
 		return ctx.Err()
 	}
 	switch code := sqlState(err); {
+	case isConnectionLoss(err) || s.away.Load():
+		s.config.Logger.Debug("database connection failed", "error", err)
+		return errAway
 	case code == pgerrcode.DiskFull:
 		s.config.Logger.Error("the database is out of space", "error", err)
 		return tidemark.ErrNoSpace.Errorf("the database is out of disk space and nothing was written: free some, then try again")
 	case code == pgerrcode.ReadOnlySQLTransaction:
 		// A failover may have made this server a standby; new connections look for the primary.
-		s.pool.Reset()
-		s.commitPool.Reset()
-		return errReadOnly
-	case isConnectionLoss(err):
-		s.config.Logger.Debug("database connection failed", "error", err)
-		return errAway
+		s.pools.general.Reset()
+		s.pools.commit.Reset()
+		return tidemark.ErrReadOnly.Errorf("the database takes no writes: it is a standby, or default_transaction_read_only is on")
+	case code == pgerrcode.QueryCanceled || isTimeout(err):
+		s.config.Logger.Warn("a statement did not finish", "error", err)
+		return tidemark.ErrUnavailable.Errorf("%s: try again shortly", interruption(err))
 	case pgerrcode.IsInsufficientResources(code), pgerrcode.IsTransactionRollback(code), code == pgerrcode.LockNotAvailable:
 		s.config.Logger.Warn("the database refused a statement", "error", err)
 		return tidemark.ErrUnavailable.Errorf("the database is too busy (SQLSTATE %s): try again shortly", code)
 	}
 	return err
+}
+
+func (s *Store) outcomeUnknown(ctx context.Context, cause error) error {
+	if ctx.Err() == nil {
+		s.config.Logger.Warn("a write was cut off", "error", cause)
+	}
+	return tidemark.ErrOutcomeUnknown.Errorf("%s, so the write may or may not have taken effect: "+
+		"repeat it, under the same Idempotency-Key if it has one", interruption(cause))
+}
+
+// interruption tells a user why a statement did not run to its end.
+func interruption(err error) string {
+	refusal, refused := errors.AsType[*pgconn.PgError](err)
+	switch {
+	case errors.Is(err, errWaitWasCut):
+		return err.Error()
+	case isTimeout(err) && wasUnsent(err):
+		return "no connection to the database became free in time"
+	case isTimeout(err):
+		return "the database did not answer in time, as when it waits for a lock or a synchronous standby"
+	case refused && refusal.Code == pgerrcode.QueryCanceled:
+		return fmt.Sprintf("the database ended a statement (%s)", refusal.Message)
+	case isConnectionLoss(err):
+		return "the connection to the database failed"
+	}
+	return "the database failed"
 }
 
 func sqlState(err error) string {
@@ -51,27 +93,49 @@ func sqlState(err error) string {
 	return ""
 }
 
-// isConnectionLoss reports whether a statement was cut off, rather than refused.
-// Its effect is then unknown.
+// isTimeout reports whether the node gave up on a statement, or on a free connection for it.
+func isTimeout(err error) bool {
+	_, connecting := errors.AsType[*pgconn.ConnectError](err)
+	return !connecting && errors.Is(err, context.DeadlineExceeded)
+}
+
+// isConnectionLoss reports whether a connection broke, or could not be made.
 func isConnectionLoss(err error) bool {
-	if err == nil {
+	if err == nil || isTimeout(err) {
 		return false
 	}
-	if _, ok := errors.AsType[*pgconn.ConnectError](err); ok {
+	if wasUnsent(err) {
 		return true
 	}
-	if code := sqlState(err); code != "" {
-		return pgerrcode.IsConnectionException(code) || pgerrcode.IsOperatorIntervention(code)
+	if refusal, ok := errors.AsType[*pgconn.PgError](err); ok {
+		return refusal.SeverityUnlocalized != "ERROR" || pgerrcode.IsConnectionException(refusal.Code)
 	}
 	_, onNetwork := errors.AsType[net.Error](err)
 	return onNetwork || pgconn.SafeToRetry(err) || errors.Is(err, pgconn.ErrConnClosed) ||
 		errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) || errors.Is(err, context.Canceled)
 }
 
-// wasRolledBack reports whether the database itself said that a statement failed,
-// for a reason that cannot arise once its transaction has committed.
-func wasRolledBack(err error) bool {
+// isStaleSchema reports whether a statement named a table, routine or type that is not
+// there, or is no longer the same. A restore or a promotion can do that under a running node.
+func isStaleSchema(err error) bool {
 	refusal, ok := errors.AsType[*pgconn.PgError](err)
-	return ok && refusal.SeverityUnlocalized == "ERROR" && !isConnectionLoss(err) &&
-		refusal.Code != pgerrcode.OutOfMemory && !pgerrcode.IsInternalError(refusal.Code)
+	if !ok || wasUnsent(err) {
+		return false
+	}
+	switch refusal.Code {
+	case pgerrcode.UndefinedFunction, pgerrcode.UndefinedObject, pgerrcode.UndefinedTable, pgerrcode.DatatypeMismatch:
+		return true
+	}
+	// A prepared statement remembers the types of its parameters by number.
+	return refusal.Routine == "getTypeBinaryInputInfo"
+}
+
+// mayHaveCommitted reports whether an error could have come after the commit of a write.
+func mayHaveCommitted(err error) bool {
+	if wasUnsent(err) || pgconn.SafeToRetry(err) || isStaleSchema(err) {
+		return false
+	}
+	code := sqlState(err)
+	return errors.Is(err, errWaitWasCut) || isTimeout(err) || isConnectionLoss(err) ||
+		code == pgerrcode.QueryCanceled || code == pgerrcode.OutOfMemory || pgerrcode.IsInternalError(code)
 }

@@ -28,7 +28,7 @@ type Head struct {
 	hasCursor bool
 }
 
-// stateColumns selects from "store s" the part of a Head that depends on no cursor.
+// stateColumns selects from "current_store() s" the part of a Head that depends on no cursor.
 const stateColumns = `s.store_id, coalesce((SELECT tid FROM transactions ORDER BY tid DESC LIMIT 1), 0), s.pack_tid, s.pack_horizon, s.log_floor`
 
 // headColumns selects a whole Head, for the cursor in $1.
@@ -94,20 +94,9 @@ func (h Head) Keeps(r tidemark.Revision) bool {
 // readAt runs a query that looks at nothing later than the cursor, and returns
 // the Head that follows it. Pack and sweep announce themselves in the head before
 // they remove anything, so a head read afterwards shows whatever affected the rows.
-func readAt[T any](ctx context.Context, s *Store, at Cursor, scan pgx.RowToFunc[T], sql string, args ...any) ([]T, Head, error) {
-	var found []T
-	var head Head
-	err := s.read(ctx, func(ctx context.Context) error {
-		var b pgx.Batch
-		b.Queue(sql, args...).Query(func(rows pgx.Rows) (err error) {
-			found, err = pgx.CollectRows(rows, scan)
-			return err
-		})
-		b.Queue(`SELECT `+headColumns+` FROM store s`, int64(at.TID)).QueryRow(func(row pgx.Row) error {
-			return row.Scan(head.targets()...)
-		})
-		return s.pool.SendBatch(ctx, &b).Close()
-	})
+func readAt[T any](ctx context.Context, s *Store, at Cursor, scan pgx.RowToFunc[T], sql string, args ...any) (found []T, head Head, err error) {
+	err = s.run(ctx, s.scans, collect(&found, scan, query(sql, args...)),
+		query(`SELECT `+headColumns+` FROM current_store() s`, int64(at.TID)).into(head.targets()...))
 	if err == nil && head.Break(at) != "" {
 		err = ErrRewound
 	}

@@ -43,7 +43,7 @@ func (s *Store) Exclusively(ctx context.Context, name string, fn func(context.Co
 	stop()
 	renewing.Wait()
 	// A lease that cannot be returned runs out.
-	_ = s.exec(context.WithoutCancel(ctx), `DELETE FROM leases WHERE name = $1 AND holder = $2`, name, holder)
+	_ = s.run(context.WithoutCancel(ctx), s.hints, query(`DELETE FROM leases WHERE name = $1 AND holder = $2`, name, holder))
 	if err != nil && lost {
 		return tidemark.ErrUnavailable.Errorf("this node was interrupted in its %s: ask again to continue it", name)
 	}
@@ -52,13 +52,10 @@ func (s *Store) Exclusively(ctx context.Context, name string, fn func(context.Co
 
 // lease takes or renews a lease, and reports whether holder now has it.
 func (s *Store) lease(ctx context.Context, name, holder string) (held bool, err error) {
-	err = s.write(ctx, func(ctx context.Context) error {
-		tag, err := s.pool.Exec(ctx, `
-			INSERT INTO leases AS l (name, holder, expires_at) VALUES ($1, $2, now() + $3::interval)
-			ON CONFLICT (name) DO UPDATE SET holder = excluded.holder, expires_at = excluded.expires_at
-			WHERE l.holder = excluded.holder OR l.expires_at <= now()`, name, holder, leaseTerm)
-		held = tag.RowsAffected() == 1
-		return err
-	})
+	err = s.run(ctx, s.hints, query(`
+		INSERT INTO leases AS l (name, holder, expires_at) VALUES ($1, $2, now() + $3::interval)
+		ON CONFLICT (name) DO UPDATE SET holder = excluded.holder, expires_at = excluded.expires_at
+		WHERE l.holder = excluded.holder OR l.expires_at <= now()
+		RETURNING true`, name, holder, leaseTerm).each([]any{nil}, func() { held = true }))
 	return held, err
 }

@@ -2,6 +2,7 @@ package pg
 
 import (
 	"context"
+	"math"
 
 	"github.com/jackc/pgx/v5"
 
@@ -21,43 +22,67 @@ type ListQuery struct {
 	Limit       int
 }
 
+// maxUnlisted is how many keys a page may pass that it does not list: deleted ones, and those not yet written.
+const maxUnlisted = 2000
+
 // listSQL hops from key to key in the index, so that its cost does not depend on
 // how many revisions each key has. The recursion yields keys in order, and stops
-// as soon as the limit is met.
+// as soon as the limit is met, or at key number $8. That one has a row even if unlisted.
 const listSQL = `
 	WITH RECURSIVE keys AS (
-	    (SELECT key FROM revisions WHERE space = $1 AND key >= $3 ORDER BY key LIMIT 1)
+	    (SELECT key, 1::bigint AS n FROM revisions WHERE space = $1 AND key >= $3 ORDER BY key LIMIT 1)
 	    UNION ALL
-	    SELECT (SELECT r.key FROM revisions r WHERE r.space = $1 AND r.key > k.key ORDER BY r.key LIMIT 1)
-	    FROM keys k WHERE starts_with(k.key, $2)
+	    SELECT (SELECT r.key FROM revisions r WHERE r.space = $1 AND r.key > k.key ORDER BY r.key LIMIT 1), k.n + 1
+	    FROM keys k WHERE starts_with(k.key, $2) AND k.n < $8
 	)
-	SELECT k.key, r.tid,
+	SELECT k.key, coalesce(r.tid, 0),
 	       CASE WHEN $4::bigint > $5::bigint THEN 0 ELSE coalesce((
 	           SELECT n.tid FROM revisions n
 	           WHERE n.space = $1 AND n.key = k.key AND n.tid >= $4 AND n.tid <= $5 ORDER BY n.tid LIMIT 1), 0) END,
-	       r.deleted, r.size, coalesce(r.content_type, '')
-	FROM keys k, LATERAL (
-	    SELECT tid, deleted, purged, size, content_type FROM revisions r
-	    WHERE r.space = $1 AND r.key = k.key AND r.tid < $4 ORDER BY r.tid DESC LIMIT 1) r
-	WHERE starts_with(k.key, $2) AND NOT r.purged AND ($6 OR NOT r.deleted)
+	       r.deleted IS TRUE, coalesce(r.size, 0), coalesce(r.content_type, ''), r.listed IS TRUE, k.n = $8
+	FROM keys k LEFT JOIN LATERAL (
+	    SELECT tid, deleted, size, content_type, NOT purged AND ($6 OR NOT deleted) AS listed FROM revisions r
+	    WHERE r.space = $1 AND r.key = k.key AND r.tid < $4 ORDER BY r.tid DESC LIMIT 1) r ON true
+	WHERE starts_with(k.key, $2) AND (r.listed OR k.n = $8)
 	LIMIT $7`
 
 // List returns revisions in byte order of their keys, as known at the cursor.
+// There are fewer than the limit only at the end.
 func (s *Store) List(ctx context.Context, at Cursor, q ListQuery) ([]tidemark.Revision, error) {
+	all := []tidemark.Revision{}
+	for {
+		found, stop, err := s.ListPage(ctx, at, q)
+		all, q.After, q.Limit = append(all, found...), stop, q.Limit-len(found)
+		if err != nil || stop == "" || q.Limit == 0 {
+			return all, err
+		}
+	}
+}
+
+// ListPage is List with bounded work. If it passes too many keys that are not to be
+// listed, it stops short and returns the last of them, after which to go on.
+func (s *Store) ListPage(ctx context.Context, at Cursor, q ListQuery) (found []tidemark.Revision, stop tidemark.Key, err error) {
 	from := q.Prefix
 	if q.After != "" {
 		// No key holds a control character, so this is below every later key.
 		from = max(from, string(q.After)+"\x01")
 	}
-	before := min(q.Before, at.TID+1)
+	before, visits := min(q.Before, at.TID+1), min(int64(q.Limit), math.MaxInt32)+maxUnlisted
+	var listed, last bool
 	found, head, err := readAt(ctx, s, at, func(row pgx.CollectableRow) (r tidemark.Revision, err error) {
-		err = row.Scan(&r.Key, &r.TID, &r.NextTID, &r.Deleted, &r.Size, &r.ContentType)
+		err = row.Scan(&r.Key, &r.TID, &r.NextTID, &r.Deleted, &r.Size, &r.ContentType, &listed, &last)
 		return r, err
-	}, listSQL, spaceNumber(q.Space), q.Prefix, from, int64(before), int64(at.TID), q.WithDeleted, q.Limit)
+	}, listSQL, spaceNumber(q.Space), q.Prefix, from, int64(before), int64(at.TID), q.WithDeleted, q.Limit, visits)
 	if err == nil && q.Space == tidemark.Objects {
 		err = head.ReadableAt(at, q.Before)
 	}
-	return found, err
+	if err != nil || len(found) == 0 || !last {
+		return found, "", err
+	}
+	if stop = found[len(found)-1].Key; !listed {
+		found = found[:len(found)-1]
+	}
+	return found, stop, nil
 }
 
 // Authored is a revision and who wrote it, and why.

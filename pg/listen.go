@@ -8,10 +8,10 @@ import (
 )
 
 // Listen calls wake whenever another node may have committed, until ctx ends.
-// It is a hint only: notifications are lost while it reconnects, behind a
-// transaction-mode pooler, and on a standby.
+// It is a hint only: notifications are lost while it reconnects and on a standby.
+// Behind a pooler it returns at once, since other clients would inherit the LISTEN.
 func (s *Store) Listen(ctx context.Context, wake func()) {
-	for {
+	for !s.database.shared.Load() {
 		if !s.standby.Load() && !s.away.Load() {
 			if err := s.listen(ctx, wake); ctx.Err() == nil {
 				s.config.Logger.Debug("not listening for commits", "error", err)
@@ -21,16 +21,8 @@ func (s *Store) Listen(ctx context.Context, wake func()) {
 			return
 		}
 	}
-}
-
-// announcer returns the name that commits are announced under, or nil if nobody
-// would hear: a notification wakes this node's own listener too, which costs a
-// lone commit a good part of its time.
-func (s *Store) announcer() []byte {
-	if s.alone.Load() {
-		return nil
-	}
-	return s.node
+	s.config.Logger.Info("the database is behind a pooler, so other nodes' commits are found by polling. " +
+		"If it pools by session, add pooler=session to the database URL")
 }
 
 // aloneSQL knows listeners by their last statement, which the repeated LISTEN marks.
@@ -42,38 +34,31 @@ const aloneSQL = `LISTEN tidemark;
 func (s *Store) listen(ctx context.Context, wake func()) error {
 	defer s.alone.Store(false)
 	heard := false
-	config := s.pool.Config().ConnConfig.Config
+	config := s.database.config.ConnConfig.Copy()
 	config.OnNotification = func(_ *pgconn.PgConn, n *pgconn.Notification) {
-		if n.Payload != string(s.node) {
+		if n.Payload != s.node {
 			heard = true
 			s.alone.Store(false)
 			wake()
 		}
 	}
-	conn, err := pgconn.ConnectConfig(ctx, &config)
+	session, err := s.database.connect(ctx, config)
 	if err != nil {
 		return err
 	}
-	defer func() {
-		closing, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Second)
-		defer cancel()
-		_ = conn.Close(closing)
-	}()
-	exec := func(sql string) ([]*pgconn.Result, error) {
-		ctx, cancel := context.WithTimeout(ctx, followTimeout)
-		defer cancel()
-		return conn.Exec(ctx, sql).ReadAll()
-	}
-	// Nodes that listen already hear that they have company. What they commit until then is found by polling.
-	if _, err := exec("LISTEN tidemark; NOTIFY tidemark, '" + string(s.node) + "'"); err != nil {
-		return err
-	}
+	defer hangUp(ctx, session.conn)
+	conn := session.conn.PgConn()
 	// Each round also shows whether the connection is still alive.
-	for {
+	for first := true; !session.shared; first = false {
 		heard = false
-		results, err := exec(aloneSQL)
-		if err != nil {
+		asking, cancel := context.WithTimeout(ctx, followTimeout)
+		results, err := conn.Exec(asking, aloneSQL).ReadAll()
+		if cancel(); err != nil {
 			return err
+		}
+		if first {
+			// Nodes that listen already hear that they have company. What they commit until then is found by polling.
+			s.announce()
 		}
 		s.alone.Store(string(results[1].Rows[0][0]) == "t" && !heard)
 		wake()
@@ -81,9 +66,45 @@ func (s *Store) listen(ctx context.Context, wake func()) error {
 		for err == nil {
 			err = conn.WaitForNotification(waiting)
 		}
-		cancel()
-		if conn.IsClosed() || ctx.Err() != nil {
+		if cancel(); conn.IsClosed() || ctx.Err() != nil {
 			return err
 		}
+	}
+	return nil
+}
+
+// announce has the other nodes notified, soon. A node that listens alone does not
+// announce its commits: that would wake only its own listener.
+func (s *Store) announce() {
+	select {
+	case s.news <- struct{}{}:
+	default:
+	}
+}
+
+// announceNews notifies apart from the commits. All databases of a server share the queue
+// of notifications and its lock, so inside a commit a neighbour could fail it or hold it up.
+func (s *Store) announceNews() {
+	for failing := false; ; {
+		select {
+		case <-s.life.Done():
+			return
+		case <-s.news:
+		}
+		ctx, cancel := context.WithTimeout(s.life, followTimeout)
+		err := s.try(ctx, s.hints, func(ctx context.Context, conn *session) error {
+			return conn.send(ctx, query(`SELECT set_config('lock_timeout', '100ms', true), pg_notify('tidemark', $1)`, s.node))
+		})
+		cancel()
+		refused := sqlState(err) != "" && !isConnectionLoss(err)
+		if refused && !failing {
+			s.config.Logger.Warn("other nodes cannot be notified of commits, and will find them by polling", "error", err)
+		}
+		// One announcement does for all the batches of a busy millisecond.
+		rest := time.Millisecond
+		if failing = refused; err != nil {
+			rest = time.Second
+		}
+		sleep(s.life, rest, nil)
 	}
 }

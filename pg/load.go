@@ -35,7 +35,7 @@ const loadSQL = `
 	           WHERE n.space = $2 AND n.key = k.key AND n.tid >= k.before ORDER BY n.tid LIMIT 1), 0) END,
 	       r.deleted IS TRUE, r.purged IS TRUE, coalesce(r.size, 0),
 	       coalesce(r.content_type, ''), coalesce(r.etag, ''), coalesce(r.blob, ''), r.value, k.n
-	FROM (SELECT * FROM store LIMIT 1) s, unnest($3::text[], $4::bigint[]) WITH ORDINALITY k (key, before, n)
+	FROM current_store() s, unnest($3::text[], $4::bigint[]) WITH ORDINALITY k (key, before, n)
 	LEFT JOIN LATERAL (
 	    SELECT * FROM revisions r
 	    WHERE r.space = $2 AND r.key = k.key AND r.tid < k.before ORDER BY r.tid DESC LIMIT 1) r ON true`
@@ -49,18 +49,13 @@ func (s *Store) Load(ctx context.Context, seen Cursor, space tidemark.Space, loo
 	}
 	found := make([]Revision, len(lookups))
 	var head Head
-	err := s.read(ctx, func(ctx context.Context) error {
-		var r Revision
-		var n int64
-		rows, _ := s.pool.Query(ctx, loadSQL, int64(seen.TID), spaceNumber(space), keys, befores)
-		_, err := pgx.ForEachRow(rows, head.targets((*int64)(&r.TID), (*int64)(&r.NextTID), &r.Deleted, &r.Purged, &r.Size,
-			&r.ContentType, &r.ETag, &r.Blob, &r.Value, &n), func() error {
-			r.Key = lookups[n-1].Key
-			found[n-1] = r
-			return nil
-		})
-		return err
-	})
+	var r Revision
+	var n int64
+	targets := head.targets((*int64)(&r.TID), (*int64)(&r.NextTID), &r.Deleted, &r.Purged, &r.Size, &r.ContentType, &r.ETag, &r.Blob, &r.Value, &n)
+	err := s.run(ctx, s.loads, query(loadSQL, int64(seen.TID), spaceNumber(space), keys, befores).each(targets, func() {
+		r.Key = lookups[n-1].Key
+		found[n-1] = r
+	}))
 	if err == nil && head.Break(seen) != "" {
 		err = ErrRewound
 	}

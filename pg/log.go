@@ -5,7 +5,6 @@ import (
 	"time"
 
 	"github.com/jackc/pgx/v5"
-	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/tidemark-db/tidemark"
 )
@@ -34,18 +33,18 @@ func (p LogPage) More() bool {
 // logSQL sums sizes without fetching what does not fit: octet_length reads only a value's header.
 const logSQL = `
 	SELECT ` + headColumns + `, pg_is_in_recovery(), clock_tid(), t.tids, t.changes
-	FROM store s, (
+	FROM current_store() s, (
 	    SELECT array_agg(tid) AS tids, array_agg(changes) AS changes FROM (
 	        SELECT tid, changes,
 	               sum(octet_length(changes)) OVER (ORDER BY tid ROWS UNBOUNDED PRECEDING) - octet_length(changes) AS earlier
 	        FROM transactions WHERE tid > $1 ORDER BY tid LIMIT $2) page
 	    WHERE earlier < $3) t`
 
-func readLog(ctx context.Context, pool *pgxpool.Pool, after tidemark.TID) (page LogPage, err error) {
+func readLog(ctx context.Context, conn *session, after tidemark.TID) (page LogPage, err error) {
 	var tids []int64
 	var changes []string
-	err = pool.QueryRow(ctx, logSQL, int64(after), pageTransactions, pageBytes).
-		Scan(page.targets(&page.Standby, (*int64)(&page.Clock), &tids, &changes)...)
+	err = conn.send(ctx, query(logSQL, int64(after), pageTransactions, pageBytes).
+		into(page.targets(&page.Standby, (*int64)(&page.Clock), &tids, &changes)...))
 	if err != nil {
 		return page, err
 	}
@@ -62,8 +61,8 @@ func readLog(ctx context.Context, pool *pgxpool.Pool, after tidemark.TID) (page 
 // ReadLog returns the transactions that follow a tid. They continue from it
 // only if [Head.Break] says so.
 func (s *Store) ReadLog(ctx context.Context, after tidemark.TID) (page LogPage, err error) {
-	err = s.read(ctx, func(ctx context.Context) (err error) {
-		page, err = readLog(ctx, s.pool, after)
+	err = s.do(ctx, s.scans, queryTimeout, func(ctx context.Context, conn *session) (err error) {
+		page, err = readLog(ctx, conn, after)
 		return err
 	})
 	return page, err
@@ -75,11 +74,17 @@ func (s *Store) ReadLog(ctx context.Context, after tidemark.TID) (page LogPage, 
 func (s *Store) Follow(ctx context.Context, after tidemark.TID) (LogPage, error) {
 	bounded, cancel := context.WithTimeout(ctx, followTimeout)
 	defer cancel()
-	page, err := s.readNews(bounded, after)
-	if isConnectionLoss(err) && bounded.Err() == nil && !s.away.Load() {
-		// Whatever ended this connection has probably ended the others.
-		s.resetPools()
-		page, err = s.readNews(bounded, after)
+	var page LogPage
+	read := func(ctx context.Context, conn *session) (err error) {
+		page, err = s.readNews(ctx, conn, after)
+		return err
+	}
+	err := s.try(bounded, s.following, read)
+	if err != nil && bounded.Err() == nil && !s.away.Load() {
+		err = s.try(bounded, s.following, read)
+	}
+	if isStaleSchema(err) && s.prepareSchema(bounded) == nil {
+		err = s.try(bounded, s.following, read)
 	}
 	switch {
 	case err == nil:
@@ -92,42 +97,34 @@ func (s *Store) Follow(ctx context.Context, after tidemark.TID) (LogPage, error)
 		return page, errAway
 	case !s.away.Swap(true):
 		s.config.Logger.Error("the database is away", "error", err)
-		s.sockets.closeAll()
+		s.database.sockets.closeAll()
+		s.pools.reset()
 	}
-	s.resetPools()
 	return page, errAway
 }
 
 // endSQL is what is left of logSQL when nothing follows the cursor.
-const endSQL = `SELECT ` + stateColumns + `, pg_is_in_recovery(), clock_tid() FROM store s`
+const endSQL = `SELECT ` + stateColumns + `, pg_is_in_recovery(), clock_tid() FROM current_store() s`
 
 // readNews looks at the end of the log first, as long as there has been no news.
-func (s *Store) readNews(ctx context.Context, after tidemark.TID) (page LogPage, err error) {
+func (s *Store) readNews(ctx context.Context, conn *session, after tidemark.TID) (page LogPage, err error) {
 	if !s.hadNews.Load() {
-		err = s.followPool.QueryRow(ctx, endSQL).Scan(page.stateTargets(&page.Standby, (*int64)(&page.Clock))...)
+		err = conn.send(ctx, query(endSQL).into(page.stateTargets(&page.Standby, (*int64)(&page.Clock))...))
 		if page.hasCursor = page.TID == after; err != nil || page.hasCursor {
 			return page, err
 		}
 	}
-	page, err = readLog(ctx, s.followPool, after)
+	page, err = readLog(ctx, conn, after)
 	s.hadNews.Store(len(page.Transactions) > 0)
 	return page, err
-}
-
-func (s *Store) resetPools() {
-	for _, pool := range s.pools() {
-		pool.Reset()
-	}
 }
 
 // CountAfter returns how many transactions follow a tid, counting no further
 // than most, and a Head whose [Head.Break] speaks of that tid.
 func (s *Store) CountAfter(ctx context.Context, after tidemark.TID, most int) (count int, head Head, err error) {
-	err = s.read(ctx, func(ctx context.Context) error {
-		return s.pool.QueryRow(ctx, `
-			SELECT `+headColumns+`, (SELECT count(*) FROM (SELECT FROM transactions WHERE tid > $1 ORDER BY tid LIMIT $2) t)
-			FROM store s`, int64(after), most).Scan(head.targets(&count)...)
-	})
+	err = s.run(ctx, s.loads, query(`
+		SELECT `+headColumns+`, (SELECT count(*) FROM (SELECT FROM transactions WHERE tid > $1 ORDER BY tid LIMIT $2) t)
+		FROM current_store() s`, int64(after), most).into(head.targets(&count)...))
 	return count, head, err
 }
 
@@ -157,11 +154,8 @@ func (s *Store) Transactions(ctx context.Context, at Cursor, after, before tidem
 // TrimLog drops log entries that changed no object and that no replay can reach
 // any more: those before the oldest cursor that queueSize or age would grant.
 func (s *Store) TrimLog(ctx context.Context, queueSize int, age time.Duration) error {
-	for more := true; more; {
-		err := s.write(ctx, func(ctx context.Context) error {
-			return s.pool.QueryRow(ctx, `CALL trim_log($1::bigint, $2::bigint)`, queueSize, age.Microseconds()).Scan(&more)
-		})
-		if err != nil {
+	for goal := new(int64(Latest)); goal != nil; {
+		if err := s.run(ctx, s.writes, s.routines.query(`SELECT trim_log($1, $2, $3)`, queueSize, age.Microseconds(), *goal).into(&goal)); err != nil {
 			return err
 		}
 	}

@@ -1,7 +1,7 @@
 package pg
 
 import (
-	"os"
+	"context"
 	"regexp"
 	"strconv"
 	"strings"
@@ -9,57 +9,80 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
+	"github.com/tidemark-db/tidemark"
 	"github.com/tidemark-db/tidemark/internal/testkit/pgtest"
 )
 
-func TestMain(m *testing.M) { os.Exit(pgtest.Main(m)) }
+// explain runs a statement as a node would, and returns its plan and the pages it touched.
+func explain(t *testing.T, s *Store, sql, args string) (plan string, pages int) {
+	must(t, s.do(t.Context(), s.loads, 4*queryTimeout, func(ctx context.Context, conn *session) error {
+		return conn.inTransaction(ctx, func() error {
+			if _, err := conn.conn.Prepare(ctx, "explained", s.routines.resolve(sql)); err != nil {
+				return err
+			}
+			rows, _ := conn.conn.Query(ctx, "EXPLAIN (ANALYZE, BUFFERS) EXECUTE explained("+args+")", pgx.QueryExecModeSimpleProtocol)
+			lines, err := pgx.CollectRows(rows, pgx.RowTo[string])
+			if plan = strings.Join(lines, "\n"); err != nil {
+				return err
+			}
+			return conn.conn.Deallocate(ctx, "explained")
+		})
+	}))
+	for _, count := range regexp.MustCompile(`\d+`).FindAllString(regexp.MustCompile(`Buffers:.*`).FindString(plan), -1) {
+		n, _ := strconv.Atoi(count)
+		pages += n
+	}
+	return plan, pages
+}
 
-func TestReadsUseIndexesOnAMillionRevisions(t *testing.T) {
+func TestStatementsTouchFewPagesOfAMillionRevisions(t *testing.T) {
+	t.Parallel()
 	database := pgtest.NewDatabase(t)
-	store, err := Open(t.Context(), Config{URL: database})
-	if err != nil {
-		t.Fatal(err)
-	}
-	defer store.Close()
+	s := open(t, database)
 	pgtest.Fill(t, database, 1_000_000, 10_000)
-	// A plain connection plans as one behind a pooler does, with none of the node's settings.
-	plain, err := pgx.Connect(t.Context(), database)
-	if err != nil {
-		t.Fatal(err)
-	}
-	defer plain.Close(t.Context())
-	tuned, err := store.pool.Acquire(t.Context())
-	if err != nil {
-		t.Fatal(err)
-	}
-	defer tuned.Release()
+	pgtest.Exec(t, database, `INSERT INTO revisions (tid, size, space, deleted, purged, key)
+		SELECT $1::bigint + i, 1, 1 + i % 3, false, false, 'cached/' || i FROM generate_series(1, 100000) i`, pgtest.FirstTID)
 
 	middle := strconv.Itoa(pgtest.FirstTID + 500_000)
-	for name, q := range map[string]struct{ sql, args, index string }{
-		"load":       {loadSQL, middle + ", 0, '{k/0000042}', '{" + Latest.String() + "}'", "revisions_pkey"},
-		"loadbefore": {loadSQL, middle + ", 0, '{k/0000042}', '{" + middle + "}'", "revisions_pkey"},
-		"listing":    {listSQL, "0, 'k/00004', 'k/00004', " + middle + ", " + middle + "9, false, 50", "revisions_pkey"},
-		"replay":     {logSQL, middle + ", 1000, 1000000", "transactions_pkey"},
+	for name, q := range map[string]struct {
+		sql, args, index string
+		most             int
+	}{
+		"load":           {loadSQL, middle + ", 0, '{k/0000042}', '{" + Latest.String() + "}'", "revisions_pkey", 50},
+		"loadbefore":     {loadSQL, middle + ", 0, '{k/0000042}', '{" + middle + "}'", "revisions_pkey", 50},
+		"listing":        {listSQL, "0, 'k/00004', 'k/00004', " + middle + ", " + middle + "9, false, 50, 2050", "revisions_pkey", 1500},
+		"replay":         {logSQL, middle + ", 1000, 1000000", "transactions_pkey", 1500},
+		"a dry run":      {dryRunSQL, "'k/0005000', 0, " + middle + ", 2000", "revisions_pkey", 5000},
+		"an eviction":    {cacheHeadsSQL, "2, 'cached/5', 1, 1000", "revisions_pkey", 10_000},
+		"a sweep":        {`SELECT free_cache_revisions($1, $2, $3)`, "2, 'cached/5', 0", "", 5000},
+		"trimming a log": {`SELECT trim_log($1, $2, $3)`, "100, 0, " + Latest.String(), "", 5000},
 	} {
-		for _, conn := range []*pgx.Conn{plain, tuned.Conn()} {
-			if _, err := conn.Prepare(t.Context(), name, q.sql); err != nil {
-				t.Fatal(err)
-			}
-			rows, _ := conn.Query(t.Context(), "EXPLAIN (ANALYZE, BUFFERS) EXECUTE "+name+"("+q.args+")", pgx.QueryExecModeSimpleProtocol)
-			lines, err := pgx.CollectRows(rows, pgx.RowTo[string])
-			if err != nil {
-				t.Fatal(err)
-			}
-			plan := strings.Join(lines, "\n")
-			pages := 0
-			for _, count := range regexp.MustCompile(`\d+`).FindAllString(regexp.MustCompile(`Buffers:.*`).FindString(plan), -1) {
-				n, _ := strconv.Atoi(count)
-				pages += n
-			}
-			if !strings.Contains(plan, "using "+q.index) || regexp.MustCompile(`Seq Scan on (revisions|transactions)`).MatchString(plan) ||
-				pages == 0 || pages > 1500 || name == "replay" && strings.Contains(plan, "revisions") {
-				t.Errorf("%s touches %d pages:\n%s", name, pages, plan)
-			}
+		plan, pages := explain(t, s, q.sql, q.args)
+		if !strings.Contains(plan, q.index) || strings.Contains(plan, "Seq Scan") || pages == 0 || pages > q.most || name == "replay" && strings.Contains(plan, "revisions") {
+			t.Errorf("%s touches %d pages:\n%s", name, pages, plan)
 		}
+	}
+}
+
+// Plans are kept, and are often made while a table is empty.
+func TestCommitBesideALargeVoteLooksOnlyAtItsOwnKeys(t *testing.T) {
+	t.Parallel()
+	database := pgtest.NewDatabase(t)
+	s := open(t, database)
+	send(t, s, vote(put("first")))
+	pgtest.Exec(t, database, "VACUUM ANALYZE")
+	rival := func() int {
+		_, pages := explain(t, s, `SELECT answer_locked(NULL, ARRAY(SELECT (1, 0, 'z' || i, false, false, 0, '', '', '', '', 0)::batch_write
+			FROM generate_series(1, $1::int) i), NULL, NULL)`, "100")
+		return pages
+	}
+	rival()
+	large := vote()
+	for i := range 10_000 {
+		large.Writes = append(large.Writes, put(tidemark.Key(strconv.Itoa(i))))
+	}
+	send(t, s, large)
+	if pages := rival(); pages == 0 || pages > 2000 {
+		t.Errorf("it touches %d pages", pages)
 	}
 }

@@ -36,25 +36,20 @@ func (s *Store) Finish(ctx context.Context, id string) (tidemark.TID, error) {
 		return 0, errUnknownPrepared
 	}
 	sub := &submission{kind: kindFinish, prepared: id}
+	if err := s.Writable(); err != nil {
+		return 0, err
+	}
 	var voted bool
-	err := s.write(ctx, func(ctx context.Context) error {
-		var b pgx.Batch
-		b.Queue(`SELECT key, deleted, size, coalesce(content_type, ''), coalesce(blob, ''), value
-			FROM prepared_writes WHERE prepared = $1 ORDER BY position`, id).Query(func(rows pgx.Rows) (err error) {
-			sub.Writes, err = pgx.CollectRows(rows, func(row pgx.CollectableRow) (Write, error) {
-				w := Write{Space: tidemark.Objects}
-				err := row.Scan(&w.Key, &w.Deleted, &w.size, &w.ContentType, &w.Blob, &w.Value)
-				return w, err
-			})
-			return err
-		})
+	err := s.run(ctx, s.loads,
+		collect(&sub.Writes, func(row pgx.CollectableRow) (Write, error) {
+			w := Write{Space: tidemark.Objects}
+			err := row.Scan(&w.Key, &w.Deleted, &w.size, &w.ContentType, &w.Blob, &w.Value)
+			return w, err
+		}, query(`SELECT key, deleted, size, coalesce(content_type, ''), coalesce(blob, ''), value
+			FROM prepared_writes WHERE prepared = $1 ORDER BY position`, id)),
 		// Still voted after its writes were read, it had them all.
-		b.Queue(`SELECT state = 'voted', coalesce("user", ''), coalesce(description, ''), nullif(meta, ''), coalesce(identity, '')
-			FROM prepared WHERE id = $1`, id).QueryRow(func(row pgx.Row) error {
-			return row.Scan(&voted, &sub.User, &sub.Description, (*[]byte)(&sub.Meta), &sub.Identity)
-		})
-		return s.pool.SendBatch(ctx, &b).Close()
-	})
+		query(`SELECT state = 'voted', coalesce("user", ''), coalesce(description, ''), nullif(meta, ''), coalesce(identity, '')
+			FROM prepared WHERE id = $1`, id).into(&voted, &sub.User, &sub.Description, (*[]byte)(&sub.Meta), &sub.Identity))
 	if errors.Is(err, pgx.ErrNoRows) {
 		return 0, errUnknownPrepared
 	}
@@ -62,7 +57,7 @@ func (s *Store) Finish(ctx context.Context, id string) (tidemark.TID, error) {
 		return 0, err
 	}
 	if !voted {
-		sub.kind = kindRecall
+		sub.kind, sub.Writes = kindRecall, nil
 	}
 	s.submit(ctx, sub)
 	return sub.result.TID, sub.err
@@ -73,10 +68,8 @@ func (s *Store) PreparedWithin(ctx context.Context, id, prefix string) (within b
 	if !isOneLine(id) {
 		return false, errUnknownPrepared
 	}
-	err = s.read(ctx, func(ctx context.Context) error {
-		return s.pool.QueryRow(ctx, `SELECT NOT EXISTS (SELECT FROM prepared_locks WHERE prepared = $1 AND NOT starts_with(key, $2))`,
-			id, prefix).Scan(&within)
-	})
+	err = s.run(ctx, s.loads, query(`SELECT NOT EXISTS (SELECT FROM prepared_locks WHERE prepared = $1 AND NOT starts_with(key, $2))`,
+		id, prefix).into(&within))
 	return within, err
 }
 
@@ -86,10 +79,7 @@ func (s *Store) Abort(ctx context.Context, id string) error {
 		return errUnknownPrepared
 	}
 	var state *string
-	err := s.write(ctx, func(ctx context.Context) error {
-		return s.pool.QueryRow(ctx, `CALL abort_prepared($1::text)`, id).Scan(&state)
-	})
-	if err != nil {
+	if err := s.run(ctx, s.writes, s.routines.call(`CALL abort_vote($1::jsonb, $2::text)`, id).into(&state)); err != nil {
 		return err
 	}
 	s.unlocked.raise()

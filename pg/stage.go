@@ -29,7 +29,7 @@ func (s *Store) stage(ctx context.Context, sub *submission) error {
 	if err := s.Writable(); err != nil {
 		return err
 	}
-	if sub.kind >= kindFinish {
+	if sub.kind == kindFinish || sub.kind == kindRecall {
 		return nil
 	}
 	if err := sub.validate(); err != nil {
@@ -56,7 +56,7 @@ func (s *Store) stage(ctx context.Context, sub *submission) error {
 }
 
 func (s *Store) stageValue(ctx context.Context, sub *submission, w *Write, digest *digest) (err error) {
-	if w.Deleted || w.from != 0 {
+	if w.Deleted || w.copyOf != 0 {
 		return nil
 	}
 	if w.Blob != "" {
@@ -125,6 +125,9 @@ func (c *Commit) validate() error {
 		if err := validateKey(check.Space, check.Key); err != nil {
 			return err
 		}
+		if testNames[check.Test] == "" {
+			return tidemark.ErrInvalidRequest.Errorf("the check of %q has no test", check.Key)
+		}
 	}
 	return nil
 }
@@ -176,7 +179,11 @@ func isOneLine(text string) bool {
 // so what goes into one must stay the same from release to release.
 func (sub *submission) digestRequest() *digest {
 	d := newDigest()
-	d.numbers(int64(sub.kind), int64(len(sub.Writes)), int64(len(sub.Checks)))
+	var votes int64
+	if sub.kind == kindVote {
+		votes = 1
+	}
+	d.numbers(votes, int64(len(sub.Writes)), int64(len(sub.Checks)))
 	d.texts(sub.User, sub.Description, string(sub.Meta), encodeChanges(sub.Writes))
 	for i := range sub.Writes {
 		d.texts(sub.Writes[i].ContentType, sub.Writes[i].ETag, sub.Writes[i].Blob)

@@ -23,21 +23,19 @@ func (s *Store) Undo(ctx context.Context, undone tidemark.Transaction, c Commit)
 	if len(keys) == 0 {
 		return 0, tidemark.ErrInvalidRequest.Errorf("transaction %d changed only resource caches, which cannot be undone", undone.TID)
 	}
+	if err := s.Writable(); err != nil {
+		return 0, err
+	}
 	// What is read here cannot change except by a pack, and the first check catches that.
-	err := s.write(ctx, func(ctx context.Context) error {
-		rows, _ := s.pool.Query(ctx, `
-			SELECT k.key, coalesce((SELECT CASE WHEN deleted THEN 0 ELSE tid END FROM revisions r
-			                        WHERE r.space = 0 AND r.key = k.key AND r.tid < $2 ORDER BY r.tid DESC LIMIT 1), 0)
-			FROM unnest($1::text[]) k (key)`, keys, int64(undone.TID))
-		var err error
-		c.Writes, err = pgx.CollectRows(rows, func(row pgx.CollectableRow) (Write, error) {
-			w := Write{Space: tidemark.Objects}
-			err := row.Scan(&w.Key, &w.from)
-			w.Deleted = w.from == 0
-			return w, err
-		})
-		return err
-	})
+	err := s.run(ctx, s.scans, collect(&c.Writes, func(row pgx.CollectableRow) (Write, error) {
+		w := Write{Space: tidemark.Objects}
+		err := row.Scan(&w.Key, &w.copyOf)
+		w.Deleted = w.copyOf == 0
+		return w, err
+	}, query(`
+		SELECT k.key, coalesce((SELECT CASE WHEN deleted THEN 0 ELSE tid END FROM revisions r
+		                        WHERE r.space = 0 AND r.key = k.key AND r.tid < $2 ORDER BY r.tid DESC LIMIT 1), 0)
+		FROM unnest($1::text[]) k (key)`, keys, int64(undone.TID))))
 	if err != nil {
 		return 0, err
 	}
@@ -45,6 +43,7 @@ func (s *Store) Undo(ctx context.Context, undone tidemark.Transaction, c Commit)
 	for _, w := range c.Writes {
 		c.Checks = append(c.Checks, Check{Space: tidemark.Objects, Key: w.Key, Test: IsCurrent, TID: undone.TID})
 	}
-	result, err := s.Commit(ctx, c)
-	return result.TID, err
+	sub := &submission{Commit: c, kind: kindUndo}
+	s.submit(ctx, sub)
+	return sub.result.TID, sub.err
 }

@@ -113,18 +113,20 @@ func (s *shelf[V]) write(ctx context.Context, id tidemark.Key, by Writer, propos
 			conflict.Conflicts = []tidemark.Conflict{{Key: id, ExpectedTID: by.Base, CurrentTID: cached.TID}}
 			return Written{}, conflict
 		case action == resource.Keep:
-			if memory != nil {
-				s.touch(ctx, id, memory)
-			}
-			return Written{cached.TID, outcome}, nil
+			// The entry may be from an attempt that the standby never got. A commit of the check alone waits for that.
 		case action == resource.Forget:
-			w = pg.Write{Deleted: true}
+			c.Writes = []pg.Write{{Space: s.space, Key: id, Deleted: true}}
 		default:
+			w.Space, w.Key = s.space, id
+			c.Writes = []pg.Write{w}
 			c.Checks = append(c.Checks, pg.Check{Space: s.space, Key: id, Test: pg.Unfenced, TID: min(by.Base, cached.AsOf)})
 		}
-		w.Space, w.Key = s.space, id
-		c.Writes = []pg.Write{w}
 		result, err := s.cache.store.Commit(ctx, c)
+		if err == nil && action == resource.Keep {
+			if result.TID = cached.TID; memory != nil {
+				s.touch(ctx, id, memory)
+			}
+		}
 		if !errors.Is(err, tidemark.ErrConflict) {
 			return Written{result.TID, outcome}, err
 		}

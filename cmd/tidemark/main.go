@@ -17,10 +17,11 @@ import (
 )
 
 type cli struct {
-	Serve        serveCommand        `cmd:"" group:"Server" help:"Run a node."`
-	Token        tokenCommand        `cmd:"" group:"Server" help:"Create, list and revoke access tokens."`
-	ResetStoreID resetStoreIDCommand `cmd:"" group:"Server" help:"Give the store a new id, so that every cache starts afresh."`
-	Version      versionCommand      `cmd:"" group:"Server" help:"Print the build."`
+	Serve         serveCommand         `cmd:"" group:"Server" help:"Run a node."`
+	Token         tokenCommand         `cmd:"" group:"Server" help:"Create, list and revoke access tokens."`
+	ResetStoreID  resetStoreIDCommand  `cmd:"" group:"Server" help:"Give the store a new id, so that every cache starts afresh."`
+	FinishUpgrade finishUpgradeCommand `cmd:"" group:"Server" help:"Drop the stored routines of other releases, once none of their nodes runs."`
+	Version       versionCommand       `cmd:"" group:"Server" help:"Print the build."`
 
 	Get     getCommand     `cmd:"" group:"Client" help:"Print a value."`
 	Put     putCommand     `cmd:"" group:"Client" help:"Write a value."`

@@ -25,7 +25,7 @@ type position struct {
 	asOf tidemark.TID
 	// bound is a listing's "before", or the last tid returned from a history or the log.
 	bound tidemark.TID
-	// key is the last key a listing returned.
+	// key is the last key a listing passed.
 	key tidemark.Key
 }
 
@@ -45,7 +45,8 @@ func parseCursor(cursor string) (p position, err error) {
 	return p, tidemark.ErrInvalidRequest.Errorf("cursor %.40q is not one this server gave: pass next_cursor on unchanged", cursor)
 }
 
-// List returns a page of the keys that query selects, in any space.
+// List returns a page of the keys that query selects, in any space. Among many
+// deleted keys it may be short, or even empty, and have a next cursor.
 func (r *Reader) List(ctx context.Context, query pg.ListQuery, page Paging, want invalidations.Freshness) (result wire.Listing, err error) {
 	var from position
 	if page.Cursor != "" {
@@ -55,6 +56,7 @@ func (r *Reader) List(ctx context.Context, query pg.ListQuery, page Paging, want
 		query.After, query.Before, want.MinTID = from.key, from.bound, max(want.MinTID, from.asOf)
 	}
 	query.Limit = page.Limit + 1
+	var stop tidemark.Key
 	err = r.follower.Read(ctx, want, func(view *invalidations.View) (err error) {
 		at := view.Cursor
 		if page.Cursor != "" && from.asOf >= view.PackHorizon && from.asOf >= view.LogFloor {
@@ -63,7 +65,7 @@ func (r *Reader) List(ctx context.Context, query pg.ListQuery, page Paging, want
 			return tidemark.ErrPacked.Errorf("the snapshot of this listing has been packed away: start it again")
 		}
 		result.AsOf = at.TID
-		result.Objects, err = r.store.List(ctx, at, query)
+		result.Objects, stop, err = r.store.ListPage(ctx, at, query)
 		if page.Cursor != "" && errors.Is(err, pg.ErrRewound) && view.TID != at.TID {
 			// No later view can help if the first page's tid has gone; Reach says so if it has.
 			if _, gone := r.follower.Reach(ctx, invalidations.Freshness{KnownTID: at.TID}); gone != nil {
@@ -73,8 +75,10 @@ func (r *Reader) List(ctx context.Context, query pg.ListQuery, page Paging, want
 		return err
 	})
 	if len(result.Objects) > page.Limit {
-		result.Objects = result.Objects[:page.Limit]
-		result.NextCursor = position{result.AsOf, query.Before, result.Objects[page.Limit-1].Key}.String()
+		result.Objects, stop = result.Objects[:page.Limit], result.Objects[page.Limit-1].Key
+	}
+	if stop != "" {
+		result.NextCursor = position{result.AsOf, query.Before, stop}.String()
 	}
 	return result, err
 }

@@ -1,0 +1,85 @@
+package pg
+
+import (
+	"fmt"
+
+	"github.com/tidemark-db/tidemark"
+)
+
+// outcome is a label of the SQL type commit_outcome.
+type outcome string
+
+const (
+	outcomeDone                outcome = "done"
+	outcomeConflict            outcome = "conflict"
+	outcomeLocked              outcome = "locked"
+	outcomeUnknownBlob         outcome = "unknown_blob"
+	outcomePacked              outcome = "packed"
+	outcomeIdempotencyMismatch outcome = "idempotency_mismatch"
+	outcomeTimedOut            outcome = "timed_out"
+	outcomeAborted             outcome = "aborted"
+	outcomeUnknownPrepared     outcome = "unknown_prepared"
+	outcomeNotEnded            outcome = "not_ended"
+)
+
+// answer is the SQL type batch_answer.
+type answer struct {
+	N        int          `json:"n"`
+	Outcome  outcome      `json:"outcome"`
+	TID      tidemark.TID `json:"tid"`
+	Existed  bool         `json:"existed"`
+	Prepared string       `json:"prepared"`
+	Failures []int64      `json:"failures"`
+}
+
+func (a *answer) settle(sub *submission) {
+	sub.result, sub.err = Result{TID: a.TID, Existed: a.Existed}, a.refusal(sub)
+	if sub.kind == kindVote && sub.err == nil {
+		sub.prepared = a.Prepared
+	}
+}
+
+func (a *answer) refusal(sub *submission) error {
+	switch a.Outcome {
+	case outcomeDone:
+		return nil
+	case outcomeConflict:
+		return a.conflict(sub)
+	case outcomeLocked:
+		return errLocked
+	case outcomeUnknownBlob:
+		return tidemark.ErrUnknownBlob.Errorf("a blob of this transaction does not exist, or was collected unused: upload it again")
+	case outcomePacked:
+		return errUndoPacked
+	case outcomeIdempotencyMismatch:
+		return tidemark.ErrIdempotencyMismatch.Errorf(
+			"idempotency key %q was already used for a different request: give each request its own", sub.IdempotencyKey)
+	case outcomeTimedOut:
+		return errTimedOut
+	case outcomeAborted:
+		return tidemark.ErrAborted.Errorf("the prepared transaction was aborted and wrote nothing: prepare it again")
+	case outcomeUnknownPrepared:
+		return errUnknownPrepared
+	case outcomeNotEnded:
+		return ErrRewound
+	}
+	return fmt.Errorf("the database answered a commit with the outcome %q", a.Outcome)
+}
+
+func (a *answer) conflict(sub *submission) error {
+	var conflicts []tidemark.Conflict
+	listed := map[tidemark.Conflict]bool{}
+	for failed := a.Failures; len(failed) > 0; failed = failed[2:] {
+		check := sub.Checks[int(failed[0])-len(sub.Writes)]
+		// Schema version 5 recorded a deletion's tid negated.
+		c := tidemark.Conflict{Key: check.Key, ExpectedTID: check.TID, CurrentTID: tidemark.TID(max(failed[1], 0))}
+		if !listed[c] {
+			listed[c] = true
+			conflicts = append(conflicts, c)
+		}
+	}
+	err := tidemark.ErrConflict.Errorf("key %q has changed (%d in conflict in all) and nothing was written: read again and retry",
+		conflicts[0].Key, len(conflicts))
+	err.Conflicts = conflicts
+	return err
+}

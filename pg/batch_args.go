@@ -1,0 +1,130 @@
+package pg
+
+import (
+	"slices"
+
+	"github.com/tidemark-db/tidemark"
+)
+
+// batchArgs is a batch as commit_batch takes it. routines/types.sql explains the records.
+type batchArgs struct {
+	entries, writes, checks, requests, steps, probes records
+
+	// types has the OIDs of the records and labels.
+	types map[string]uint32
+	// writers holds, for each key that the batch checks, the submissions that have written it so far.
+	writers map[spaceKey][]writer
+}
+
+type writer struct {
+	n       int
+	deletes bool
+}
+
+// encode returns the arrays, which are valid until the next call.
+func (a *batchArgs) encode(subs []*submission, types map[string]uint32) [][]byte {
+	for _, array := range [...]*records{&a.entries, &a.writes, &a.checks, &a.requests, &a.steps, &a.probes} {
+		array.reset()
+	}
+	a.types, a.writers = types, checkedKeys[[]writer](subs[1:])
+	for i, sub := range subs {
+		a.add(i+1, sub)
+	}
+	a.writers = nil
+	return [][]byte{
+		a.entries.encoded(types["batch_entry"]), a.writes.encoded(types["batch_write"]), a.checks.encoded(types["batch_check"]),
+		a.requests.encoded(types["batch_request"]), a.steps.encoded(types["batch_step"]), a.probes.encoded(types["batch_probe"]),
+	}
+}
+
+// checkedKeys returns a map with a zero value for each key that the submissions check.
+func checkedKeys[V any](subs []*submission) (keys map[spaceKey]V) {
+	for _, sub := range subs {
+		for _, check := range sub.Checks {
+			if keys == nil {
+				keys = map[spaceKey]V{}
+			}
+			keys[spaceKey{check.Space, check.Key}] = *new(V)
+		}
+	}
+	return keys
+}
+
+func (a *batchArgs) add(n int, sub *submission) {
+	if len(sub.Writes) > 0 || sub.kind == kindVote {
+		a.entries.begin(n).text(encodeChanges(sub.Writes)).
+			textOrNull(sub.User).textOrNull(sub.Description).textOrNull(string(sub.Meta)).textOrNull(sub.Identity).end()
+	}
+	conditions := sub.conditions()
+	for i, c := range conditions {
+		a.addCheck(n, i == len(conditions)-1, c)
+	}
+	for i := range sub.Writes {
+		w := &sub.Writes[i]
+		a.writes.begin(n).int2(spaceNumber(w.Space)).text(string(w.Key)).boolean(w.Deleted).boolean(w.Purged).int8(w.size).
+			textOrNull(w.ContentType).textOrNull(w.ETag).textOrNull(w.Blob).bytesOrNull(w.Value).int8OrNull(int64(w.copyOf)).end()
+		// What a vote or a finish writes is locked, so no check gets as far as asking.
+		if earlier, checked := a.writers[spaceKey{w.Space, w.Key}]; checked && (sub.kind == kindCommit || sub.kind == kindUndo) {
+			a.writers[spaceKey{w.Space, w.Key}] = append(earlier, writer{n, w.Deleted})
+		}
+	}
+	if sub.idempotency != "" {
+		a.requests.begin(n).bytesOrNull([]byte(sub.idempotency)).bytesOrNull(sub.fingerprint).end()
+	}
+	if sub.kind != kindCommit {
+		a.steps.begin(n).label(a.types["submission_kind"], string(sub.kind)).textOrNull(sub.prepared).boolean(len(sub.Writes) > 0).end()
+	}
+	if sub.ReportExisted && len(sub.Writes) > 0 {
+		a.probes.begin(n).int2(spaceNumber(sub.Writes[0].Space)).text(string(sub.Writes[0].Key)).end()
+	}
+}
+
+func (a *batchArgs) addCheck(n int, last bool, c condition) {
+	var writers, deleters []int64
+	for _, w := range slices.Backward(a.writers[spaceKey{c.Space, c.Key}]) {
+		if writers = append(writers, int64(w.n)); w.deletes {
+			deleters = append(deleters, int64(w.n))
+		}
+	}
+	a.checks.begin(n).boolean(last).int4(c.position).label(a.types["check_test"], testNames[c.Test]).
+		int2(spaceNumber(c.Space)).text(string(c.Key)).int8(int64(c.TID)).
+		int8sOrNull(c.oneOf).int4sOrNull(writers).int4sOrNull(deleters).end()
+}
+
+// condition is a check as the database makes it.
+type condition struct {
+	Check
+	// position counts the submission's writes and then its checks. Idempotency records hold it.
+	position int
+	oneOf    []int64
+}
+
+// conditions returns a check for each blob, and then the submission's own. A key's
+// checks of [MatchesOneOf] become one, whose failure is reported as that of the last.
+func (sub *submission) conditions() (all []condition) {
+	for i := range sub.Writes {
+		// The blobs of a finish have been kept for it.
+		if blob := sub.Writes[i].Blob; blob != "" && sub.kind != kindFinish {
+			all = append(all, condition{Check: Check{Test: blobSealed, Key: tidemark.Key(blob)}, position: i})
+		}
+	}
+	var alternatives map[spaceKey]int
+	for i, check := range sub.Checks {
+		c := condition{Check: check, position: len(sub.Writes) + i}
+		if check.Test != MatchesOneOf {
+			all = append(all, c)
+			continue
+		}
+		if alternatives == nil {
+			alternatives = map[spaceKey]int{}
+		}
+		at, known := alternatives[spaceKey{check.Space, check.Key}]
+		if !known {
+			at, all = len(all), append(all, c)
+			alternatives[spaceKey{check.Space, check.Key}] = at
+		}
+		c.oneOf = append(all[at].oneOf, int64(check.TID))
+		all[at] = c
+	}
+	return all
+}

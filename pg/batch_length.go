@@ -1,0 +1,88 @@
+package pg
+
+// A batch is cut at these sizes, which bound how long it holds the commit lock.
+// A single transaction is never cut.
+const (
+	maxBatchBytes      = 8 << 20
+	maxBatchOperations = 4096
+	// maxWriters is how many earlier writers of its key a check may have to go through.
+	maxWriters = 128
+)
+
+// batchLength returns how many of subs go into the next batch.
+func batchLength(subs []*submission) int {
+	if len(subs) == 1 {
+		return 1
+	}
+	so := batchSoFar{writers: checkedKeys[int](subs[1:min(len(subs), maxBatchOperations+1)]), requests: map[string]bool{}, voted: map[spaceKey]bool{}}
+	for n, sub := range subs {
+		if n > 0 && !so.admits(sub) {
+			return n
+		}
+		so.add(sub)
+	}
+	return len(subs)
+}
+
+// batchSoFar is what the submissions of a batch mean for one that would follow them.
+type batchSoFar struct {
+	bytes, operations int
+	// writers counts the writes of each key that is checked.
+	writers  map[spaceKey]int
+	requests map[string]bool
+	// voted holds the keys that votes lock.
+	voted  map[spaceKey]bool
+	fences bool
+}
+
+// admits refuses a submission that is too much, and one that must find in the tables
+// what the batch has yet to put there: an idempotency record, a lock or a fence.
+func (so *batchSoFar) admits(sub *submission) bool {
+	if so.bytes+sub.bytes() > maxBatchBytes || so.operations+sub.operations() > maxBatchOperations || so.requests[sub.idempotency] {
+		return false
+	}
+	for _, check := range sub.Checks {
+		key := spaceKey{check.Space, check.Key}
+		if so.voted[key] || so.writers[key] > maxWriters || check.Test == Unfenced && so.fences {
+			return false
+		}
+	}
+	for i := range sub.Writes {
+		if so.voted[spaceKey{sub.Writes[i].Space, sub.Writes[i].Key}] {
+			return false
+		}
+	}
+	return true
+}
+
+func (so *batchSoFar) add(sub *submission) {
+	so.bytes, so.operations = so.bytes+sub.bytes(), so.operations+sub.operations()
+	if sub.idempotency != "" {
+		so.requests[sub.idempotency] = true
+	}
+	for i := range sub.Writes {
+		key := spaceKey{sub.Writes[i].Space, sub.Writes[i].Key}
+		so.fences = so.fences || key.space == Fences
+		if n, checked := so.writers[key]; checked {
+			so.writers[key] = n + 1
+		}
+		if sub.kind == kindVote {
+			so.voted[key] = true
+		}
+	}
+	if sub.kind == kindVote {
+		for _, check := range sub.Checks {
+			so.voted[spaceKey{check.Space, check.Key}] = true
+		}
+	}
+}
+
+func (sub *submission) operations() int { return max(len(sub.Writes)+len(sub.Checks), 1) }
+
+func (sub *submission) bytes() int {
+	bytes := len(sub.Description) + len(sub.Meta)
+	for i := range sub.Writes {
+		bytes += len(sub.Writes[i].Value)
+	}
+	return bytes
+}

@@ -1,0 +1,131 @@
+package pg
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/jackc/pgerrcode"
+	"github.com/jackc/pgx/v5/pgxpool"
+)
+
+const (
+	// followTimeout decides how soon a silent database counts as away.
+	followTimeout = 4 * time.Second
+	queryTimeout  = 15 * time.Second
+	// patience is how long a statement may go on once its caller has gone. Ending it costs its connection.
+	patience = time.Second
+)
+
+// lane is a kind of work, and its share of the connections.
+type lane struct {
+	pool *pgxpool.Pool
+	// slots bounds the connections that the lane uses at a time, unless it is nil.
+	slots  chan struct{}
+	effect effect
+}
+
+type effect int
+
+const (
+	readsOnly effect = iota
+	// hints are writes that may be lost. They wait for neither the disk nor a standby.
+	hints
+	// repeatable writes leave the same state if they run twice.
+	repeatable
+	// atMostOnce writes are sent again only if they are known to have done nothing.
+	atMostOnce
+)
+
+// lanes keep one kind of work from starving another. Scans can be slow, and writes
+// wait for as long as a standby is away, but some connections are always left for loads.
+type lanes struct {
+	loads, scans, hints, writes *lane
+	// Following and committing have a connection each.
+	following, committing *lane
+}
+
+func newLanes(p *pools) lanes {
+	size := int(p.general.Config().MaxConns)
+	return lanes{
+		loads:      &lane{pool: p.general},
+		scans:      &lane{pool: p.general, slots: make(chan struct{}, max(size/3, 1))},
+		hints:      &lane{pool: p.general, effect: hints},
+		writes:     &lane{pool: p.general, slots: make(chan struct{}, max(size/2-1, 1)), effect: repeatable},
+		following:  &lane{pool: p.follow},
+		committing: &lane{pool: p.commit, effect: atMostOnce},
+	}
+}
+
+// run sends statements as one transaction, and returns an error for users.
+func (s *Store) run(ctx context.Context, l *lane, statements ...statement) error {
+	if l.effect == hints {
+		statements = append(statements, query(`SELECT set_config('synchronous_commit', 'off', true)`))
+	}
+	return s.do(ctx, l, queryTimeout, func(ctx context.Context, conn *session) error { return conn.send(ctx, statements...) })
+}
+
+// do calls fn with a session, and once more if that fails in a way that is safe
+// and worth repeating. A write that may have been made gives [tidemark.ErrOutcomeUnknown].
+func (s *Store) do(ctx context.Context, l *lane, timeout time.Duration, fn func(context.Context, *session) error) error {
+	if err := s.Writable(); err != nil && (l.effect != readsOnly || errors.Is(err, errAway)) {
+		return err
+	}
+	bounded, cancel := context.WithTimeout(ctx, timeout)
+	defer cancel()
+	var doubt error
+	for attempt := 1; ; attempt++ {
+		err := s.try(bounded, l, fn)
+		if err == nil {
+			return nil
+		}
+		if l.effect >= repeatable && mayHaveCommitted(err) {
+			doubt = err
+		}
+		if attempt == 1 && (doubt == nil || l.effect == repeatable) && bounded.Err() == nil && !s.away.Load() {
+			if isStaleSchema(err) {
+				if err = s.prepareSchema(bounded); err == nil {
+					continue
+				}
+			} else if isConnectionLoss(err) || pgerrcode.IsTransactionRollback(sqlState(err)) {
+				continue
+			}
+		}
+		if doubt != nil {
+			return s.outcomeUnknown(ctx, doubt)
+		}
+		return s.explain(ctx, err)
+	}
+}
+
+// try calls fn once. ctx must have a deadline.
+func (s *Store) try(ctx context.Context, l *lane, fn func(context.Context, *session) error) error {
+	if l.slots != nil {
+		select {
+		case l.slots <- struct{}{}:
+			defer func() { <-l.slots }()
+		case <-ctx.Done():
+			return unsentError{ctx.Err()}
+		}
+	}
+	pooled, err := s.pools.acquire(ctx, l.pool)
+	if err != nil {
+		return unsentError{err}
+	}
+	defer s.pools.release(pooled)
+
+	deadline, _ := ctx.Deadline()
+	running, cancel := context.WithDeadline(context.WithoutCancel(ctx), deadline)
+	defer cancel()
+	defer context.AfterFunc(ctx, func() { time.AfterFunc(patience, cancel) })()
+
+	conn := sessionOf(pooled.Conn().PgConn())
+	conn.waitWasCut = false
+	err = fn(running, conn)
+	if conn.conn.IsClosed() {
+		s.pools.suspectAll()
+	} else if conn.waitWasCut {
+		return errWaitWasCut
+	}
+	return err
+}

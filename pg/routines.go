@@ -1,0 +1,197 @@
+package pg
+
+import (
+	"context"
+	"crypto/sha256"
+	"embed"
+	"fmt"
+	"io/fs"
+	"maps"
+	"regexp"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/tidemark-db/tidemark/migrations"
+)
+
+// routineFiles has a file for each stored routine, and one for their types.
+//
+//go:embed routines/*.sql
+var routineFiles embed.FS
+
+const typesFile = "types"
+
+// routines are this release's stored routines and types. In the database, each name ends
+// in a digest of them all, so that the nodes of two releases each call their own.
+type routines struct {
+	schema, suffix string
+	// sources are the files, by their names, as written.
+	sources map[string]string
+	names   *regexp.Regexp
+	// resolved holds the results of resolve.
+	resolved sync.Map
+	// types has the OID of each type, by its name as written. It is empty until they are installed.
+	types atomic.Pointer[map[string]uint32]
+}
+
+var definition = regexp.MustCompile(`(?m)^CREATE (?:FUNCTION|PROCEDURE|TYPE) (\w+)`)
+
+// suffixPattern matches the suffix of any release.
+const suffixPattern = `_r[0-9a-f]{8}$`
+
+func newRoutines(schema string) *routines {
+	r := &routines{schema: schema, sources: map[string]string{}}
+	r.types.Store(&map[string]uint32{})
+	digest := sha256.New()
+	digest.Write([]byte(schema))
+	var names []string
+	// Embedded files can be read.
+	files, _ := fs.ReadDir(routineFiles, "routines")
+	for _, file := range files {
+		text, _ := routineFiles.ReadFile("routines/" + file.Name())
+		digest.Write(text)
+		r.sources[strings.TrimSuffix(file.Name(), ".sql")] = string(text)
+		for _, match := range definition.FindAllSubmatch(text, -1) {
+			names = append(names, string(match[1]))
+		}
+	}
+	r.suffix = fmt.Sprintf("_r%x", digest.Sum(nil)[:4])
+	r.names = regexp.MustCompile(`\b(` + strings.Join(names, "|") + `)\b`)
+	return r
+}
+
+// resolve gives the routines and types in some SQL the names they have in the database.
+func (r *routines) resolve(sql string) string {
+	known, ok := r.resolved.Load(sql)
+	if !ok {
+		known = r.names.ReplaceAllStringFunc(sql, func(name string) string { return r.schema + "." + name + r.suffix })
+		r.resolved.Store(sql, known)
+	}
+	resolved, _ := known.(string)
+	return resolved
+}
+
+// query is a statement that uses routines.
+func (r *routines) query(sql string, args ...any) statement { return query(r.resolve(sql), args...) }
+
+// call is a CALL of a procedure. The arguments are those from $2 on.
+func (r *routines) call(sql string, args ...any) statement {
+	return statement{sql: r.resolve(sql), args: args, procedure: true}
+}
+
+// creation returns the SQL that installs a file, and the body that a routine then has.
+func (r *routines) creation(file string) (sql, body string) {
+	// The schema's name could end a body quoted by $$.
+	quote := "$" + r.suffix + "$"
+	sql = regexp.MustCompile(`(?m)^--.*\n`).ReplaceAllString(r.sources[file], "")
+	sql = r.resolve(strings.ReplaceAll(sql, "$$", quote))
+	if file == typesFile {
+		return sql, ""
+	}
+	return strings.Replace(sql, "CREATE ", "CREATE OR REPLACE ", 1), strings.Split(sql, quote)[1]
+}
+
+// prepareSchema brings the tables up to date, and installs the routines if the database takes writes.
+func (s *Store) prepareSchema(ctx context.Context) error {
+	config := s.database.config.ConnConfig.Copy()
+	config.RuntimeParams["search_path"] = s.database.schema + ", pg_temp"
+	if err := migrations.Apply(ctx, config, s.config.ReadOnly); err != nil || s.config.ReadOnly {
+		return err
+	}
+	conn, err := s.database.connect(ctx, s.database.config.ConnConfig.Copy())
+	if err == nil {
+		defer hangUp(ctx, conn.conn)
+		err = conn.inTransaction(ctx, func() error { return s.routines.install(ctx, conn.conn) })
+	}
+	if err != nil {
+		return fmt.Errorf("install the stored routines: %w", err)
+	}
+	return nil
+}
+
+// lockSchemaSQL takes the lock that migrations take.
+const lockSchemaSQL = `SELECT pg_advisory_xact_lock(1953066341, 0)`
+
+// install creates the routines that are missing or differ.
+func (r *routines) install(ctx context.Context, conn *pgx.Conn) error {
+	var writable bool
+	if err := conn.QueryRow(ctx, `SELECT NOT current_setting('transaction_read_only')::boolean`).Scan(&writable); err != nil {
+		return err
+	}
+	needed, err := r.compare(ctx, conn)
+	if err != nil || needed == "" || !writable {
+		return err
+	}
+	if _, err := conn.Exec(ctx, lockSchemaSQL); err != nil {
+		return err
+	}
+	// Another node may have done it meanwhile.
+	if needed, err = r.compare(ctx, conn); err != nil || needed == "" {
+		return err
+	}
+	if _, err := conn.Exec(ctx, needed); err != nil {
+		return err
+	}
+	_, err = r.compare(ctx, conn)
+	return err
+}
+
+// compare learns the OIDs of the types, and returns the SQL that would complete the installation.
+func (r *routines) compare(ctx context.Context, conn *pgx.Conn) (needed string, err error) {
+	types, bodies := map[string]uint32{}, map[string]string{}
+	var name, body string
+	var oid uint32
+	err = sendTogether(ctx, conn, []statement{
+		query(`SELECT typname::text, oid FROM pg_type WHERE typnamespace = $1::text::regnamespace AND right(typname, length($2)) = $2`, r.schema, r.suffix).
+			each([]any{&name, &oid}, func() { types[strings.TrimSuffix(name, r.suffix)] = oid }),
+		query(`SELECT proname::text, prosrc FROM pg_proc WHERE pronamespace = $1::text::regnamespace AND right(proname, length($2)) = $2`, r.schema, r.suffix).
+			each([]any{&name, &body}, func() { bodies[strings.TrimSuffix(name, r.suffix)] = body }),
+	})
+	if err != nil {
+		return "", err
+	}
+	r.types.Store(&types)
+	if len(types) == 0 {
+		needed, _ = r.creation(typesFile)
+	}
+	for _, file := range slices.Sorted(maps.Keys(r.sources)) {
+		if sql, body := r.creation(file); body != bodies[file] {
+			needed += sql
+		}
+	}
+	return needed, nil
+}
+
+// unsuffixedRoutines are those of schema version 5, which its migrations installed.
+var unsuffixedRoutines = []string{
+	"keep_plans_on_indexes", "begin_write", "end_prepared", "expire_prepared", "abort_prepared", "commit_batch",
+	"append_batch", "begin_pack", "pack_step", "condemn_blobs", "trim_log", "free_cache_revisions",
+}
+
+// FinishUpgrade drops the stored routines of every other release, and returns how
+// many there were. A node that still runs such a release can then write no more.
+func (s *Store) FinishUpgrade(ctx context.Context) (dropped int, err error) {
+	var routines, types []string
+	err = s.do(ctx, s.writes, queryTimeout, func(ctx context.Context, conn *session) error {
+		return conn.inTransaction(ctx, func() error {
+			err := sendTogether(ctx, conn.conn, []statement{query(lockSchemaSQL), query(`
+				SELECT ARRAY(SELECT oid::regprocedure::text FROM pg_proc WHERE pronamespace = $1::text::regnamespace
+				             AND (proname::text = ANY ($4) OR proname::text ~ $3 AND right(proname, length($2)) <> $2)),
+				       ARRAY(SELECT oid::regtype::text FROM pg_type WHERE typnamespace = $1::text::regnamespace
+				             AND typtype IN ('c', 'e') AND typname::text ~ $3 AND right(typname, length($2)) <> $2)`,
+				s.routines.schema, s.routines.suffix, suffixPattern, unsuffixedRoutines).into(&routines, &types)})
+			if err == nil && len(routines) > 0 {
+				_, err = conn.conn.Exec(ctx, "DROP ROUTINE "+strings.Join(routines, ", "))
+			}
+			if err == nil && len(types) > 0 {
+				_, err = conn.conn.Exec(ctx, "DROP TYPE "+strings.Join(types, ", "))
+			}
+			return err
+		})
+	})
+	return len(routines), err
+}

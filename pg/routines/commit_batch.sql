@@ -1,0 +1,56 @@
+-- Commits a batch of submissions in order, each with its own outcome.
+--
+-- Submission n goes into the log with the tid base_tid + n, unless a rule gives it an
+-- answer first. An array that would be empty is null, so a batch pays only for the
+-- rules that it needs. All but the checks judge by the tables as the batch found
+-- them: the node ends a batch before a submission for which that would not do.
+--
+-- Like all that takes the commit lock, this is a procedure that commits by itself.
+-- The lock is thus released before the server reads from or writes to the node
+-- again, and a stalled node cannot hold up the others.
+CREATE PROCEDURE commit_batch(
+    settings jsonb, vote_timeout interval,
+    entries batch_entry[], writes batch_write[], checks batch_check[],
+    requests batch_request[], steps batch_step[], probes batch_probe[],
+    INOUT store_id text DEFAULT NULL, INOUT previous_tid bigint DEFAULT NULL, INOUT base_tid bigint DEFAULT NULL,
+    INOUT answered json DEFAULT NULL, INOUT existed int[] DEFAULT NULL
+) LANGUAGE plpgsql AS $$
+DECLARE
+    answers    batch_answer[]; -- by n
+    votes_open boolean;
+    ignored    text;           -- assigning is cheaper than PERFORM
+BEGIN
+    IF settings IS NOT NULL THEN CALL begin_write(settings); END IF;
+    ignored := lock_commits();
+
+    SELECT s.store_id, coalesce((SELECT t.tid FROM transactions t ORDER BY t.tid DESC LIMIT 1), 0),
+           EXISTS (SELECT FROM prepared_locks l WHERE l.prepared >= (SELECT vote_stamp(m.value) FROM mark_of('votes') m))
+    INTO store_id, previous_tid, votes_open FROM current_store() s;
+    base_tid := greatest(clock_tid() - 1, previous_tid);
+
+    IF requests IS NOT NULL THEN answers := answer_repeats(answers, requests); END IF;
+    IF votes_open THEN answers := answer_locked(answers, writes, checks, steps); END IF;
+    IF checks IS NOT NULL THEN answers := answer_checks(answers, checks, base_tid); END IF;
+    IF steps IS NOT NULL THEN
+        answers := take_steps(answers, steps, entries, writes, checks, previous_tid, base_tid, vote_timeout);
+    END IF;
+
+    INSERT INTO transactions (tid, changes, "user", description, meta, identity)
+    SELECT base_tid + e.n, e.changes, e."user", e.description, e.meta, e.identity
+    FROM (SELECT (unnest(entries)).*) e WHERE answers[e.n] IS NULL;
+
+    INSERT INTO revisions (tid, space, key, deleted, purged, size, content_type, etag, blob, value)
+    SELECT base_tid + w.n, w.space, w.key, w.deleted, w.purged, w.size, w.content_type, w.etag, w.blob, w.value
+    FROM (SELECT (unnest(writes)).*) w WHERE answers[w.n] IS NULL AND w.copy_of IS NULL;
+
+    IF probes IS NOT NULL THEN
+        SELECT array_agg(p.n) INTO existed FROM (SELECT (unnest(probes)).*) p
+        WHERE (SELECT NOT r.deleted FROM revision_before(p.space, p.key, base_tid + p.n) r);
+    END IF;
+    IF requests IS NOT NULL THEN ignored := remember_answers(answers, requests, base_tid, existed); END IF;
+    IF answers IS NOT NULL THEN
+        answered := to_json(answers);
+        ignored := await_standby();
+    END IF;
+    COMMIT;
+END $$;

@@ -1,0 +1,54 @@
+-- The arguments of commit_batch. A batch's submissions are numbered from 1, and
+-- each row below belongs to submission n.
+
+CREATE TYPE submission_kind AS ENUM ('commit', 'vote', 'finish', 'recall', 'check', 'undo');
+
+CREATE TYPE check_test AS ENUM (
+    'is_current', 'matches_one_of', 'exists', 'not_after', 'unfenced', 'not_packed', 'blob_sealed');
+
+CREATE TYPE commit_outcome AS ENUM (
+    'done', 'conflict', 'locked', 'unknown_blob', 'packed', 'idempotency_mismatch',
+    'timed_out', 'aborted', 'unknown_prepared', 'not_ended');
+
+-- What the log is to say of a submission that writes or votes.
+CREATE TYPE batch_entry AS (n int, changes text, "user" text, description text, meta text, identity text);
+
+-- A new revision. An undo gives the tid of the revision to copy instead of a value.
+CREATE TYPE batch_write AS (
+    n int, space smallint, key text, deleted boolean, purged boolean, size bigint,
+    content_type text, etag text, blob text, value bytea, copy_of bigint);
+
+-- A condition. Those of a submission stand together, and the last one says so.
+CREATE TYPE batch_check AS (
+    n int, last boolean,
+    -- What a failure is reported by.
+    position int,
+    test check_test,
+    -- For blob_sealed the space is none that exists, and the key is the id of the blob.
+    space smallint, key text,
+    tid bigint,
+    -- What matches_one_of accepts.
+    tids bigint[],
+    -- The earlier submissions that write the key, latest first, and those of them that delete it.
+    writers int[], deleters int[]);
+
+-- A submission's idempotency key, and a digest of what it asks for.
+CREATE TYPE batch_request AS (n int, key bytea, fingerprint bytea);
+
+-- A submission of another kind than commit. For a vote, prepared is the random part of its id.
+CREATE TYPE batch_step AS (n int, kind submission_kind, prepared text, writes boolean);
+
+-- Asks whether a key had a value before the submission wrote it.
+CREATE TYPE batch_probe AS (n int, space smallint, key text);
+
+-- The answer to a submission that adds nothing to the log.
+CREATE TYPE batch_answer AS (
+    n int, outcome commit_outcome,
+    -- For a vote, when it expires.
+    tid bigint,
+    existed boolean,
+    prepared text,
+    -- Two numbers for each check that failed: its position, and its key's tid or 0.
+    failures bigint[],
+    -- The answer was given before, under the same idempotency key.
+    repeated boolean);
