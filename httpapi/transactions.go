@@ -144,5 +144,7 @@ func (a *API) pack(x *exchange) error {
 	if err != nil {
 		return err
 	}
+	// Relaxed reads on this node are to know of the pack. If this fails, so do they.
+	_, _ = a.config.Follower.Sync()
 	return reply(x, http.StatusOK, report)
 }

@@ -151,3 +151,25 @@ func TestUploadCutShortOrStalledChangesNothing(t *testing.T) {
 	equal(t, "as_of", n.Get("/v1/objects/k").WantValue("old").HeaderTID(wire.HeaderAsOf), tid)
 	testnode.Eventually(t, "the parts are collected", func() bool { return pgtest.Value[int](t, n.Database, `SELECT count(*) FROM blobs`) == 0 })
 }
+
+func TestRelaxedReadSeesWhatItsOwnNodeHasAnswered(t *testing.T) {
+	t.Parallel()
+	a, b := twoNodes(t, lagging)
+	const relaxed = "/v1/objects/k?consistency=relaxed"
+	for i := range 100 {
+		value := fmt.Sprint(i)
+		switch b.Put("other", value); i % 3 {
+		case 0:
+			a.Put("k", value)
+		case 1:
+			b.Do("PUT", "/v1/objects/k", value, wire.HeaderIdempotencyKey, value).Want(200)
+			a.Do("PUT", "/v1/objects/k", value, wire.HeaderIdempotencyKey, value).Want(200)
+		case 2:
+			b.Put("k", value)
+			a.Do("PUT", "/v1/objects/k", "refused", "If-None-Match", "*").Want(412)
+		}
+		a.Get(relaxed).WantValue(value)
+	}
+	packed := packAll(a.Client)
+	equal(t, "pack_tid", testnode.Decode[tidemark.Status](a.Get("/v1/status?consistency=relaxed")).PackTID, packed.PackTID)
+}

@@ -58,11 +58,14 @@ type Follower struct {
 	view atomic.Pointer[View]
 	// checked is when the database last confirmed the view, in Unix nanoseconds.
 	checked atomic.Int64
+	// owed counts this node's batches that showed the view to be behind, and paid those that a check has since covered.
+	owed, paid atomic.Uint64
 	// clockWarned is used by one check at a time.
 	clockWarned time.Time
 
 	mu          sync.RWMutex // guards the fields below, changes of view, and each Subscription's shared fields
 	recent      ring
+	older       olderPages
 	observers   []Observer
 	subscribers subscribers
 	// failure is why the last check failed, if it did.
@@ -170,7 +173,7 @@ func (f *Follower) poll() {
 
 // check reads the log until the view is as new as the database was when it began.
 func (f *Follower) check() error {
-	began := time.Now()
+	began, owed := time.Now(), f.owed.Load()
 	for target := pg.Latest; ; {
 		from := f.View()
 		page, err := f.store.Follow(f.life, from.TID)
@@ -182,6 +185,7 @@ func (f *Follower) check() error {
 		target = min(target, page.TID)
 		if f.apply(from, page) && f.View().TID >= target {
 			f.checked.Store(began.UnixNano())
+			f.paid.Store(owed)
 			return nil
 		}
 	}
@@ -192,7 +196,7 @@ func (f *Follower) check() error {
 func (f *Follower) apply(from *View, page pg.LogPage) bool {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	f.failure = nil
+	f.failure, f.older = nil, f.older.inUse()
 	if reason := page.Break(from.Cursor); reason != "" {
 		f.reset(page, reason)
 		return true
@@ -218,17 +222,21 @@ func (f *Follower) apply(from *View, page pg.LogPage) bool {
 	return true
 }
 
-// committed applies this node's own batch without reading it back, if it
-// directly follows the view.
+// committed applies this node's own batch without reading it back, if it directly
+// follows the view. Otherwise no read may use the view until it has caught up: the
+// batch's callers have been told of its writes, or of those that it conflicted with.
 func (f *Follower) committed(c pg.Committed) {
-	if len(c.Transactions) == 0 {
-		return
-	}
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if now := f.View(); now.Cursor == (pg.Cursor{StoreID: c.StoreID, TID: c.Previous}) {
+	now, last := f.View(), c.Previous
+	if len(c.Transactions) > 0 {
+		last = c.Transactions[len(c.Transactions)-1].TID
+	}
+	switch {
+	case now.Cursor == pg.Cursor{StoreID: c.StoreID, TID: c.Previous}:
 		f.advance(*now, c.Transactions)
-	} else {
+	case now.StoreID != c.StoreID || !f.recent.has(last):
+		f.owed.Add(1)
 		f.wake()
 	}
 }
@@ -255,7 +263,7 @@ func (f *Follower) reset(page pg.LogPage, reason tidemark.Reason) {
 	for _, o := range f.observers {
 		o.Reset(old.Epoch + 1)
 	}
-	f.recent = ring{base: page.TID}
+	f.recent, f.older = ring{base: page.TID}, nil
 	f.subscribers.end(refusal(reason, page.TID))
 	f.view.Store(&View{Head: page.Head, Epoch: old.Epoch + 1, Standby: page.Standby})
 }

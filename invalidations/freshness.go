@@ -14,7 +14,7 @@ const behindAfter = 2 * time.Second
 
 // Freshness is what a reader demands. The zero value is a linearizable read.
 type Freshness struct {
-	// Relaxed accepts whatever the node has followed so far.
+	// Relaxed accepts whatever the node has followed so far, which includes its own writes.
 	Relaxed bool
 	MinTID  tidemark.TID
 	// KnownTID is a MinTID that must also be in the log.
@@ -24,9 +24,11 @@ type Freshness struct {
 // Reach returns a view that is fresh enough. A minimum that the node does not
 // reach in time is a [tidemark.ErrBehind].
 func (f *Follower) Reach(ctx context.Context, want Freshness) (*View, error) {
+	// Read before the view, which is published before a debt counts as paid.
+	owing := f.paid.Load() != f.owed.Load()
 	view, err := f.View(), f.Err()
 	least := max(want.MinTID, want.KnownTID)
-	if !want.Relaxed || view.TID < least {
+	if !want.Relaxed || owing || view.TID < least {
 		view, err = f.Sync()
 	}
 	if err == nil && view.TID < want.KnownTID && !view.Standby {

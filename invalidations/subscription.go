@@ -18,7 +18,7 @@ type Request struct {
 }
 
 // Subscription is a cursor in the log. It has no queue of its own: it reads the
-// node's recent log, or the database once it has fallen behind that, so a slow
+// node's recent log, or older pages that all subscribers share, so a slow
 // subscriber costs no memory and delays no one. It is for one goroutine.
 type Subscription struct {
 	// Source is the rule that granted the replay.
@@ -131,15 +131,17 @@ func (s *Subscription) Next(ctx context.Context, limit int) (Page, error) {
 	if _, err := s.follower.Sync(); err != nil {
 		return Page{}, err
 	}
-	s.follower.mu.RLock()
-	defer s.follower.mu.RUnlock()
+	older := newOlderPage(from.TID, log.Transactions)
+	s.follower.mu.Lock()
+	defer s.follower.mu.Unlock()
 	if s.err != nil {
 		return Page{}, s.err
 	}
 	if len(log.Transactions) == 0 {
 		return Page{}, pg.ErrRewound
 	}
-	return s.take(share(log.Transactions), limit), nil
+	s.follower.older = s.follower.older.with(older)
+	return s.take(older.entries, limit), nil
 }
 
 func (s *Subscription) nextFromMemory(limit int) (page Page, held bool, err error) {
@@ -153,6 +155,9 @@ func (s *Subscription) nextFromMemory(limit int) (page Page, held bool, err erro
 		s.cursor = f.View().TID
 	}
 	entries, held := f.recent.after(s.cursor)
+	if !held {
+		entries, held = f.older.after(s.cursor)
+	}
 	if !held {
 		return Page{Through: s.cursor}, false, nil
 	}
