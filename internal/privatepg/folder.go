@@ -72,6 +72,10 @@ func (f folder) socketDir() string {
 
 func (f folder) socket() string { return filepath.Join(f.socketDir(), ".s.PGSQL."+port) }
 
+func (f folder) socketLock() string { return f.socket() + ".lock" }
+
+func (f folder) pidFile() string { return f.path("postgres", "postmaster.pid") }
+
 func (f folder) url() string {
 	// libpq does not read a plus sign as a space.
 	host := strings.NewReplacer("+", "%20", "%2F", "/").Replace(url.QueryEscape(f.socketDir()))

@@ -3,17 +3,15 @@
 package privatepg
 
 import (
-	"bytes"
 	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
 	"log/slog"
-	"net"
 	"os"
 	"os/exec"
 	"runtime"
-	"strconv"
 	"strings"
 	"syscall"
 	"time"
@@ -108,19 +106,23 @@ func (s *Server) supervise(life context.Context, started chan<- error) {
 	defer runtime.UnlockOSThread()
 	// After a kill, the old server's processes may take a while to let go of the folder.
 	patience := time.Now().Add(20 * time.Second)
+	inherited := false
 	for life.Err() == nil {
-		leftover := s.clearLeftover()
-		err := s.run(life, func() {
-			if started != nil {
-				started <- nil
-				started = nil
-			}
-		})
+		left, err := s.makeWay()
+		inherited = inherited || left.found
+		if err == nil {
+			err = s.run(life, left, func() {
+				if started != nil {
+					started <- nil
+					started = nil
+				}
+			})
+		}
 		switch {
 		case life.Err() != nil:
 		case started == nil:
 			s.logger.Error("the private PostgreSQL stopped: starting it again", "error", err)
-		case !leftover || time.Now().After(patience):
+		case !inherited || time.Now().After(patience):
 			started <- err
 			return
 		}
@@ -131,11 +133,16 @@ func (s *Server) supervise(life context.Context, started chan<- error) {
 	}
 }
 
-// run runs PostgreSQL once, and calls ready when it accepts connections.
-func (s *Server) run(life context.Context, ready func()) error {
+// makeWay checks the socket's folder first, since nothing in one that another user made can be believed.
+func (s *Server) makeWay() (leftover, error) {
 	if err := makePrivate(s.folder.socketDir(), s.installation); err != nil {
-		return err
+		return leftover{}, err
 	}
+	return s.folder.clearLeftover()
+}
+
+// run runs PostgreSQL once, and calls ready when it accepts connections.
+func (s *Server) run(life context.Context, left leftover, ready func()) error {
 	logPath := s.folder.path("postgres.log")
 	log, err := os.OpenFile(logPath, os.O_CREATE|os.O_APPEND|os.O_WRONLY, 0o600)
 	if err != nil {
@@ -144,6 +151,7 @@ func (s *Server) run(life context.Context, ready func()) error {
 	defer func() { _ = log.Close() }()
 	cmd := s.installation.Command(life, "postgres", "-D", s.folder.cluster(), "-p", port, "-c", "listen_addresses=",
 		"-c", `unix_socket_directories="`+s.folder.socketDir()+`"`, "-c", "fsync=on", "-c", "full_page_writes=on")
+	cmd.Env = append(cmd.Env, left.environment()...)
 	cmd.Stdout, cmd.Stderr = log, log
 	cmd.Cancel = func() error { return cmd.Process.Signal(fastShutdown) }
 	stopWithParent(cmd.SysProcAttr)
@@ -154,6 +162,7 @@ func (s *Server) run(life context.Context, ready func()) error {
 	go func() { ended(cmd.Wait()) }()
 	if s.awaitReady(running, cmd) {
 		ready()
+		s.watchSocket(running, cmd)
 	}
 	<-running.Done()
 	text, _ := os.ReadFile(logPath)
@@ -166,7 +175,7 @@ const fastShutdown = syscall.SIGINT
 // awaitReady has no timeout, since recovery after a crash takes as long as it takes.
 func (s *Server) awaitReady(running context.Context, cmd *exec.Cmd) bool {
 	for {
-		if s.postmaster() == cmd.Process.Pid {
+		if readLockFile(s.folder.pidFile()).pid == cmd.Process.Pid {
 			if conn, err := pgconn.Connect(running, s.URL()); err == nil {
 				_ = conn.Close(running)
 				return true
@@ -180,28 +189,18 @@ func (s *Server) awaitReady(running context.Context, cmd *exec.Cmd) bool {
 	}
 }
 
-// postmaster returns the process id in the cluster's lock file, or 0.
-func (s *Server) postmaster() int {
-	text, _ := os.ReadFile(s.folder.path("postgres", "postmaster.pid"))
-	first, _, _ := strings.Cut(string(text), "\n")
-	pid, _ := strconv.Atoi(first)
-	return max(pid, 0)
-}
-
-// clearLeftover deals with the PostgreSQL of a killed server, and reports whether there was one.
-func (s *Server) clearLeftover() bool {
-	pid := s.postmaster()
-	if pid == 0 {
-		return false
+// watchSocket stops a PostgreSQL whose socket has vanished, as when /tmp is cleaned.
+// Nobody could connect to it any more, and only a new start makes another.
+func (s *Server) watchSocket(running context.Context, cmd *exec.Cmd) {
+	for {
+		select {
+		case <-running.Done():
+			return
+		case <-time.After(time.Second):
+		}
+		if _, err := os.Lstat(s.folder.socket()); errors.Is(err, fs.ErrNotExist) && cmd.Process.Signal(fastShutdown) == nil {
+			s.logger.Warn("the private PostgreSQL's socket is gone", "socket", s.folder.socket())
+			return
+		}
 	}
-	// Only an answer on the socket proves that the id has not passed to another process.
-	if conn, err := net.Dial("unix", s.folder.socket()); err == nil {
-		_ = conn.Close()
-		_ = syscall.Kill(pid, fastShutdown)
-	} else if stat, _ := os.ReadFile(fmt.Sprintf("/proc/%d/stat", pid)); bytes.Contains(stat, []byte(") Z ")) {
-		// In a container with no init, nobody reaps it, and PostgreSQL would take it for alive.
-		_ = os.Remove(s.folder.path("postgres", "postmaster.pid"))
-		_ = os.Remove(s.folder.socket() + ".lock")
-	}
-	return true
 }

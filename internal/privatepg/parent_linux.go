@@ -1,5 +1,0 @@
-package privatepg
-
-import "syscall"
-
-func stopWithParent(attr *syscall.SysProcAttr) { attr.Pdeathsig = fastShutdown }
