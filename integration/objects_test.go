@@ -80,7 +80,7 @@ func listKeys(c testnode.Client, query string, between func()) (keys []string) {
 
 func TestKeysAreDecodedOnceAndListedInByteOrderWhateverTheCollation(t *testing.T) {
 	t.Parallel()
-	database := pgtest.NewDatabase(t, "LOCALE_PROVIDER icu ICU_LOCALE 'en-US'")
+	database := pgtest.NewDatabase(t, pgtest.HumanOrder(t))
 	equal(t, "the database sorts as people do", pgtest.Value[bool](t, database, `SELECT 'a' < 'B'`), true)
 	n := testnode.Start(t, database)
 	keys := []string{"a/b", "a%2Fb", "100%", "It's great", "http://host/a", "a//b", "dir/", "a_b", "a-b", "a/B", "A/b", "a/é", "a/e\u0301", "a/\U0010FFFF", "a0", "?#+", `";DROP TABLE revisions;--\`}

@@ -45,7 +45,12 @@ type process struct {
 
 func startProcess(t testing.TB, flags ...string) *process {
 	t.Helper()
-	p := &process{cmd: command(t, append([]string{"serve", "--listen=127.0.0.1:0"}, flags...)...), log: new(testnode.Log)}
+	return startCommand(t, command(t, append([]string{"serve", "--listen=127.0.0.1:0"}, flags...)...))
+}
+
+func startCommand(t testing.TB, serve *exec.Cmd) *process {
+	t.Helper()
+	p := &process{cmd: serve, log: new(testnode.Log)}
 	p.cmd.Stderr = p.log
 	if err := p.cmd.Start(); err != nil {
 		t.Fatal(err)
@@ -86,6 +91,7 @@ func TestPrivatePostgreSQLSurvivesKillsInALongSpacedPath(t *testing.T) {
 	dir := filepath.Join(pgtest.Dir(t), "it's a data, folder", strings.Repeat("long", 30))
 	pidFile := filepath.Join(dir, "postgres", "postmaster.pid")
 	p := startProcess(t, "--data-dir", dir)
+	pgtest.CheckVersion(t, p.logged("database_url="))
 	p.Put("k", "acknowledged")
 	wantFailure(t, command(t, "serve", "--listen=127.0.0.1:0", "--data-dir", dir), "in use")
 	equal(t, "listens on TCP", pgtest.Value[string](t, p.logged("database_url="), "SHOW listen_addresses"), "")

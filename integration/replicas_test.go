@@ -3,6 +3,7 @@ package integration_test
 import (
 	"bytes"
 	"fmt"
+	"os"
 	"os/exec"
 	"path/filepath"
 	"testing"
@@ -29,7 +30,9 @@ func TestLaggingReplicaNeverAnswersBelowMinTID(t *testing.T) {
 
 	pgtest.Exec(t, standby.URL(), "SELECT pg_wal_replay_pause()")
 	testnode.Eventually(t, "replay has paused", func() bool {
-		return pgtest.Value[string](t, standby.URL(), "SELECT pg_get_wal_replay_pause_state()") == "paused"
+		// PostgreSQL 13 pauses only when it has another record to replay.
+		pgtest.Exec(t, primary.URL(), "SELECT txid_current()")
+		return pgtest.Value[bool](t, standby.URL(), "SELECT EXISTS (SELECT FROM pg_stat_activity WHERE wait_event = 'RecoveryPause')")
 	})
 	tid := writer.Put("k", "new")
 	reader.Get("/v1/objects/k").WantValue("old")
@@ -63,7 +66,7 @@ func TestFailoverToALaggingStandbyIsDetectedAsARewind(t *testing.T) {
 }
 
 func postgresTool(t *testing.T, input []byte, program string, args ...string) []byte {
-	cmd, complaints := exec.Command(filepath.Join(pgtest.Programs(t).Bin, program), args...), new(bytes.Buffer)
+	cmd, complaints := exec.Command(filepath.Join(pgtest.DumpPrograms(t), program), args...), new(bytes.Buffer)
 	cmd.Stdin, cmd.Stderr = bytes.NewReader(input), complaints
 	out, err := cmd.Output()
 	if err != nil {
@@ -74,7 +77,10 @@ func postgresTool(t *testing.T, input []byte, program string, args ...string) []
 
 func TestDumpOfThePrivatePostgreSQLRestoresElsewhereAndUnderALiveNode(t *testing.T) {
 	t.Parallel()
-	private := startProcess(t, "--data-dir", filepath.Join(pgtest.Dir(t), "my data"))
+	// pg_dump refuses a newer server, so the source is of its version. The target is of the version under test.
+	serve := command(t, "serve", "--listen=127.0.0.1:0", "--data-dir", filepath.Join(pgtest.Dir(t), "my data"))
+	serve.Env = append(os.Environ(), "PATH="+pgtest.DumpPrograms(t))
+	private := startCommand(t, serve)
 	large := noise(600 << 10)
 	first := private.Put("k", large)
 	private.Put("k", "backed up")

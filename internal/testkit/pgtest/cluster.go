@@ -43,9 +43,9 @@ func FreePort(t testing.TB) string {
 	return ""
 }
 
-// Programs returns the installed PostgreSQL.
+// Programs returns the PostgreSQL that TIDEMARK_TEST_POSTGRES asks for, or else the installed one.
 func Programs(t testing.TB) *privatepg.Installation {
-	programs, err := privatepg.Installed(context.Background(), 0)
+	programs, err := privatepg.Installed(context.Background(), wantedMajor())
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -68,13 +68,14 @@ func NewCluster(t testing.TB) *Cluster {
 	c := emptyCluster(t)
 	c.run("initdb", "-D", c.dir, "-U", "tidemark", "-E", "UTF8", "--locale=C", "-A", "trust", "--no-sync")
 	c.Start()
+	CheckVersion(t, c.URL())
 	return c
 }
 
 // Standby starts a streaming copy.
 func (c *Cluster) Standby() *Cluster {
 	standby := emptyCluster(c.t)
-	c.run("pg_basebackup", "-d", c.URL(), "-D", standby.dir, "--write-recovery-conf", "--checkpoint=fast", "--no-sync")
+	c.backUpTo(standby.dir)
 	standby.Start()
 	return standby
 }
