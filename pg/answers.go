@@ -24,16 +24,16 @@ const (
 
 // answer is the SQL type batch_answer.
 type answer struct {
-	N        int          `json:"n"`
-	Outcome  outcome      `json:"outcome"`
-	TID      tidemark.TID `json:"tid"`
-	Existed  bool         `json:"existed"`
-	Prepared string       `json:"prepared"`
-	Failures []int64      `json:"failures"`
+	N        int     `json:"n"`
+	Outcome  outcome `json:"outcome"`
+	TID      int64   `json:"tid"`
+	Existed  bool    `json:"existed"`
+	Prepared string  `json:"prepared"`
+	Failures []int64 `json:"failures"`
 }
 
 func (a *answer) settle(sub *submission) {
-	sub.result, sub.err = Result{TID: a.TID, Existed: a.Existed}, a.refusal(sub)
+	sub.result, sub.err = Result{TID: tidemark.TID(a.TID), Existed: a.Existed}, a.refusal(sub)
 	if sub.kind == kindVote && sub.err == nil {
 		sub.prepared = a.Prepared
 	}

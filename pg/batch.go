@@ -7,6 +7,7 @@ import (
 	"strconv"
 	"time"
 
+	"github.com/go-json-experiment/json"
 	"github.com/jackc/pgerrcode"
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
@@ -102,22 +103,26 @@ func (s *Store) sendBatch(subs []*submission) (reply batchReply, err error) {
 		operations, bytes = operations+sub.operations(), bytes+sub.bytes()
 	}
 	timeout := queryTimeout + time.Duration(bytes>>20+operations>>10)*time.Second
+	var answers []byte
 	err = s.do(s.life, s.committing, timeout, func(ctx context.Context, conn *session) error {
 		rows, err := s.callCommitBatch(ctx, conn, subs)
 		if err != nil {
 			return err
 		}
-		return statement{}.into(&reply.storeID, (*int64)(&reply.previous), (*int64)(&reply.base), &reply.answers, &reply.existed).
+		return statement{}.into(&reply.storeID, (*int64)(&reply.previous), (*int64)(&reply.base), &answers, &reply.existed).
 			consume(pgx.RowsFromResultReader(conn.conn.TypeMap(), rows))
 	})
+	if err == nil && answers != nil {
+		err = json.Unmarshal(answers, &reply.answers)
+	}
 	return reply, err
 }
 
-const commitSQL = `CALL commit_batch($1::jsonb, $2::interval, $3::batch_entry[], $4::batch_write[], $5::batch_check[],
-	$6::batch_request[], $7::batch_step[], $8::batch_probe[])`
+const commitSQL = `CALL commit_batch($1::jsonb, $2::interval, $3::batch_entry[], $4::batch_write[], $5::bytea,
+	$6::batch_check[], $7::batch_request[], $8::batch_step[], $9::batch_probe[])`
 
 var (
-	commitParamFormats  = append([]int16{pgx.TextFormatCode, pgx.TextFormatCode}, slices.Repeat([]int16{pgx.BinaryFormatCode}, 6)...)
+	commitParamFormats  = append([]int16{pgx.TextFormatCode, pgx.TextFormatCode}, slices.Repeat([]int16{pgx.BinaryFormatCode}, 7)...)
 	commitResultFormats = slices.Repeat([]int16{pgx.BinaryFormatCode}, 5)
 )
 

@@ -1,24 +1,25 @@
 package pg
 
 import (
-	"slices"
-
 	"github.com/tidemark-db/tidemark"
 )
 
 // batchArgs is a batch as commit_batch takes it. routines/types.sql explains the records.
 type batchArgs struct {
 	entries, writes, checks, requests, steps, probes records
+	payload                                          []byte
 
 	// types has the OIDs of the records and labels.
 	types map[string]uint32
-	// writers holds, for each key that the batch checks, the submissions that have written it so far.
-	writers map[spaceKey][]writer
+	// checked has the keys that a submission other than the first checks, and slots counts those that have been written.
+	checked map[spaceKey]keyWriters
+	slots   int
 }
 
-type writer struct {
-	n       int
-	deletes bool
+// keyWriters is what the next check of a key is told of the batch's writes of it.
+type keyWriters struct {
+	slot              int
+	writers, deleters []int64
 }
 
 // encode returns the arrays, which are valid until the next call.
@@ -26,28 +27,20 @@ func (a *batchArgs) encode(subs []*submission, types map[string]uint32) [][]byte
 	for _, array := range [...]*records{&a.entries, &a.writes, &a.checks, &a.requests, &a.steps, &a.probes} {
 		array.reset()
 	}
-	a.types, a.writers = types, checkedKeys[[]writer](subs[1:])
+	a.payload = reused(a.payload)
+	a.types, a.checked, a.slots = types, map[spaceKey]keyWriters{}, 0
+	for _, sub := range subs[1:] {
+		for _, check := range sub.Checks {
+			a.checked[spaceKey{check.Space, check.Key}] = keyWriters{}
+		}
+	}
 	for i, sub := range subs {
 		a.add(i+1, sub)
 	}
-	a.writers = nil
 	return [][]byte{
-		a.entries.encoded(types["batch_entry"]), a.writes.encoded(types["batch_write"]), a.checks.encoded(types["batch_check"]),
+		a.entries.encoded(types["batch_entry"]), a.writes.encoded(types["batch_write"]), a.payload, a.checks.encoded(types["batch_check"]),
 		a.requests.encoded(types["batch_request"]), a.steps.encoded(types["batch_step"]), a.probes.encoded(types["batch_probe"]),
 	}
-}
-
-// checkedKeys returns a map with a zero value for each key that the submissions check.
-func checkedKeys[V any](subs []*submission) (keys map[spaceKey]V) {
-	for _, sub := range subs {
-		for _, check := range sub.Checks {
-			if keys == nil {
-				keys = map[spaceKey]V{}
-			}
-			keys[spaceKey{check.Space, check.Key}] = *new(V)
-		}
-	}
-	return keys
 }
 
 func (a *batchArgs) add(n int, sub *submission) {
@@ -62,14 +55,14 @@ func (a *batchArgs) add(n int, sub *submission) {
 	for i := range sub.Writes {
 		w := &sub.Writes[i]
 		a.writes.begin(n).int2(spaceNumber(w.Space)).text(string(w.Key)).boolean(w.Deleted).boolean(w.Purged).int8(w.size).
-			textOrNull(w.ContentType).textOrNull(w.ETag).textOrNull(w.Blob).bytesOrNull(w.Value).int8OrNull(int64(w.copyOf)).end()
+			textOrNull(w.ContentType).textOrNull(w.ETag).textOrNull(w.Blob).int8OrNull(int64(w.copyOf)).int4OrNull(a.addValue(w)).end()
 		// What a vote or a finish writes is locked, so no check gets as far as asking.
-		if earlier, checked := a.writers[spaceKey{w.Space, w.Key}]; checked && (sub.kind == kindCommit || sub.kind == kindUndo) {
-			a.writers[spaceKey{w.Space, w.Key}] = append(earlier, writer{n, w.Deleted})
+		if sub.kind == kindCommit || sub.kind == kindUndo {
+			a.noteWriter(n, w)
 		}
 	}
 	if sub.idempotency != "" {
-		a.requests.begin(n).bytesOrNull([]byte(sub.idempotency)).bytesOrNull(sub.fingerprint).end()
+		a.requests.begin(n).bytea([]byte(sub.idempotency)).bytea(sub.fingerprint).end()
 	}
 	if sub.kind != kindCommit {
 		a.steps.begin(n).label(a.types["submission_kind"], string(sub.kind)).textOrNull(sub.prepared).boolean(len(sub.Writes) > 0).end()
@@ -79,16 +72,38 @@ func (a *batchArgs) add(n int, sub *submission) {
 	}
 }
 
-func (a *batchArgs) addCheck(n int, last bool, c condition) {
-	var writers, deleters []int64
-	for _, w := range slices.Backward(a.writers[spaceKey{c.Space, c.Key}]) {
-		if writers = append(writers, int64(w.n)); w.deletes {
-			deleters = append(deleters, int64(w.n))
-		}
+// addValue returns where in the payload a write's value starts, counting from 1, or 0 if it has none of its own.
+func (a *batchArgs) addValue(w *Write) (start int) {
+	if w.Deleted || w.Blob != "" || w.copyOf != 0 {
+		return 0
 	}
+	start, a.payload = len(a.payload)+1, append(a.payload, w.Value...)
+	return start
+}
+
+func (a *batchArgs) noteWriter(n int, w *Write) {
+	key, checked := a.checked[spaceKey{w.Space, w.Key}]
+	if !checked {
+		return
+	}
+	if key.slot == 0 {
+		a.slots++
+		key.slot = a.slots
+	}
+	if key.writers = append(key.writers, int64(n)); w.Deleted {
+		key.deleters = append(key.deleters, int64(n))
+	}
+	a.checked[spaceKey{w.Space, w.Key}] = key
+}
+
+func (a *batchArgs) addCheck(n int, last bool, c condition) {
+	key := a.checked[spaceKey{c.Space, c.Key}]
 	a.checks.begin(n).boolean(last).int4(c.position).label(a.types["check_test"], testNames[c.Test]).
 		int2(spaceNumber(c.Space)).text(string(c.Key)).int8(int64(c.TID)).
-		int8sOrNull(c.oneOf).int4sOrNull(writers).int4sOrNull(deleters).end()
+		int8sOrNull(c.oneOf).int4OrNull(key.slot).int4sOrNull(key.writers).int4sOrNull(key.deleters).end()
+	if key.slot != 0 {
+		a.checked[spaceKey{c.Space, c.Key}] = keyWriters{slot: key.slot}
+	}
 }
 
 // condition is a check as the database makes it.

@@ -5,16 +5,11 @@ package pg
 const (
 	maxBatchBytes      = 8 << 20
 	maxBatchOperations = 4096
-	// maxWriters is how many earlier writers of its key a check may have to go through.
-	maxWriters = 128
 )
 
 // batchLength returns how many of subs go into the next batch.
 func batchLength(subs []*submission) int {
-	if len(subs) == 1 {
-		return 1
-	}
-	so := batchSoFar{writers: checkedKeys[int](subs[1:min(len(subs), maxBatchOperations+1)]), requests: map[string]bool{}, voted: map[spaceKey]bool{}}
+	so := batchSoFar{requests: map[string]bool{}, voted: map[spaceKey]bool{}}
 	for n, sub := range subs {
 		if n > 0 && !so.admits(sub) {
 			return n
@@ -27,9 +22,7 @@ func batchLength(subs []*submission) int {
 // batchSoFar is what the submissions of a batch mean for one that would follow them.
 type batchSoFar struct {
 	bytes, operations int
-	// writers counts the writes of each key that is checked.
-	writers  map[spaceKey]int
-	requests map[string]bool
+	requests          map[string]bool
 	// voted holds the keys that votes lock.
 	voted  map[spaceKey]bool
 	fences bool
@@ -42,8 +35,7 @@ func (so *batchSoFar) admits(sub *submission) bool {
 		return false
 	}
 	for _, check := range sub.Checks {
-		key := spaceKey{check.Space, check.Key}
-		if so.voted[key] || so.writers[key] > maxWriters || check.Test == Unfenced && so.fences {
+		if so.voted[spaceKey{check.Space, check.Key}] || check.Test == Unfenced && so.fences {
 			return false
 		}
 	}
@@ -63,9 +55,6 @@ func (so *batchSoFar) add(sub *submission) {
 	for i := range sub.Writes {
 		key := spaceKey{sub.Writes[i].Space, sub.Writes[i].Key}
 		so.fences = so.fences || key.space == Fences
-		if n, checked := so.writers[key]; checked {
-			so.writers[key] = n + 1
-		}
 		if sub.kind == kindVote {
 			so.voted[key] = true
 		}

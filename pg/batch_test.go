@@ -250,7 +250,7 @@ func TestBatchEndsOnlyWhereItMust(t *testing.T) {
 		want int
 	}{
 		"plain writes of one key":     {repeat(maxBatchOperations+1, commit(put("k"))), maxBatchOperations},
-		"conditional writes of it":    {repeat(1000, commit(put("k"), check("k", Exists, 0))), maxWriters + 1},
+		"conditional writes of it":    {repeat(1000, commit(put("k"), check("k", Exists, 0))), 1000},
 		"large values":                {repeat(2, large), 1},
 		"a repeated idempotency key":  {[]*submission{keyed(commit(put("a"))), commit(put("b")), keyed(commit(put("a")))}, 2},
 		"a write of what a vote read": {[]*submission{vote(check("a", Exists, 0)), vote(put("b")), commit(put("a"))}, 2},

@@ -72,7 +72,7 @@ func TestCommitBesideALargeVoteLooksOnlyAtItsOwnKeys(t *testing.T) {
 	send(t, s, vote(put("first")))
 	pgtest.Exec(t, database, "VACUUM ANALYZE")
 	rival := func() int {
-		_, pages := explain(t, s, `SELECT answer_locked(NULL, ARRAY(SELECT (1, 0, 'z' || i, false, false, 0, '', '', '', '', 0)::batch_write
+		_, pages := explain(t, s, `SELECT answer_locked(NULL, ARRAY(SELECT (1, 0, 'z' || i, false, false, 0, '', '', '', 0, 0)::batch_write
 			FROM generate_series(1, $1::int) i), NULL, NULL)`, "100")
 		return pages
 	}

@@ -26,12 +26,15 @@ const keptBuffer = 2 << 20
 
 const nullLength = 1<<32 - 1
 
-func (r *records) reset() {
-	if cap(r.data) > keptBuffer {
-		r.data = nil
+// reused empties a buffer. The result is not nil, which would be sent as null.
+func reused(buffer []byte) []byte {
+	if buffer == nil || cap(buffer) > keptBuffer {
+		return []byte{}
 	}
-	*r = records{data: append(r.data[:0], make([]byte, arrayHeader)...)}
+	return buffer[:0]
 }
+
+func (r *records) reset() { *r = records{data: append(reused(r.data), make([]byte, arrayHeader)...)} }
 
 // begin opens a record of submission n. Its size and its number of fields are filled in at the end.
 func (r *records) begin(n int) *records {
@@ -84,6 +87,13 @@ func (r *records) int2(n int16) *records { return r.integer(pgtype.Int2OID, 2, i
 func (r *records) int4(n int) *records   { return r.integer(pgtype.Int4OID, 4, int64(n)) }
 func (r *records) int8(n int64) *records { return r.integer(pgtype.Int8OID, 8, n) }
 
+func (r *records) int4OrNull(n int) *records {
+	if n == 0 {
+		return r.field(pgtype.Int4OID, nullLength)
+	}
+	return r.int4(n)
+}
+
 func (r *records) int8OrNull(n int64) *records {
 	if n == 0 {
 		return r.field(pgtype.Int8OID, nullLength)
@@ -113,10 +123,7 @@ func (r *records) textOrNull(text string) *records {
 	return r.text(text)
 }
 
-func (r *records) bytesOrNull(value []byte) *records {
-	if value == nil {
-		return r.field(pgtype.ByteaOID, nullLength)
-	}
+func (r *records) bytea(value []byte) *records {
 	r.data = append(r.field(pgtype.ByteaOID, uint32(len(value))).data, value...)
 	return r
 }

@@ -133,7 +133,8 @@ func (r *routines) install(ctx context.Context, conn *pgx.Conn) error {
 	if needed, err = r.compare(ctx, conn); err != nil || needed == "" {
 		return err
 	}
-	if _, err := conn.Exec(ctx, needed); err != nil {
+	// Routines may name others that come later in the alphabet.
+	if _, err := conn.Exec(ctx, "SET LOCAL check_function_bodies = off;"+needed); err != nil {
 		return err
 	}
 	_, err = r.compare(ctx, conn)

@@ -178,7 +178,7 @@ $$;
 -- PROCEDURE begin_pack(settings jsonb, before bigint)
 -- PROCEDURE begin_write(settings jsonb)
 -- PROCEDURE collect_votes(settings jsonb)
--- PROCEDURE commit_batch(settings jsonb, vote_timeout interval, entries batch_entry[], writes batch_write[], checks batch_check[], requests batch_request[], steps batch_step[], probes batch_probe[], INOUT store_id text, INOUT previous_tid bigint, INOUT base_tid bigint, INOUT answered json, INOUT existed integer[])
+-- PROCEDURE commit_batch(settings jsonb, vote_timeout interval, entries batch_entry[], writes batch_write[], payload bytea, checks batch_check[], requests batch_request[], steps batch_step[], probes batch_probe[], INOUT store_id text, INOUT previous_tid bigint, INOUT base_tid bigint, INOUT answered json, INOUT existed integer[])
 -- PROCEDURE condemn_blobs(settings jsonb, since timestamp with time zone, most integer, INOUT examined integer, INOUT reached timestamp with time zone, INOUT dead text[])
 -- FUNCTION end_vote(vote text, new_state text, new_tid bigint) RETURNS void
 -- FUNCTION expire_oldest_votes() RETURNS void
@@ -188,12 +188,12 @@ $$;
 -- FUNCTION new_answer(n integer, outcome commit_outcome, tid bigint, existed boolean, prepared text, failures bigint[], repeated boolean) RETURNS batch_answer
 -- FUNCTION pack_step(first bigint, last bigint, horizon bigint, keys text[], tids bigint[], cleared boolean[], OUT dropped bigint, OUT bytes bigint) RETURNS record
 -- FUNCTION raise_mark(which text, new_value bigint) RETURNS void
--- FUNCTION record_vote(step batch_step, entries batch_entry[], writes batch_write[], checks batch_check[], expiry timestamp with time zone) RETURNS batch_answer
+-- FUNCTION record_vote(step batch_step, entries batch_entry[], writes batch_write[], payload bytea, checks batch_check[], expiry timestamp with time zone) RETURNS batch_answer
 -- FUNCTION remember_answers(answers batch_answer[], requests batch_request[], base_tid bigint, existing integer[]) RETURNS void
 -- FUNCTION revision_before(of_space smallint, of_key text, before bigint) RETURNS TABLE(tid bigint, deleted boolean)
 -- FUNCTION space_number(space text) RETURNS smallint
 -- FUNCTION store_allows(test check_test, subject text, since bigint) RETURNS boolean
--- FUNCTION take_steps(answers batch_answer[], steps batch_step[], entries batch_entry[], writes batch_write[], checks batch_check[], previous_tid bigint, base_tid bigint, vote_timeout interval) RETURNS batch_answer[]
+-- FUNCTION take_steps(answers batch_answer[], steps batch_step[], entries batch_entry[], writes batch_write[], payload bytea, checks batch_check[], previous_tid bigint, base_tid bigint, vote_timeout interval) RETURNS batch_answer[]
 -- FUNCTION trim_log(queue_size bigint, age bigint, goal bigint) RETURNS bigint
 -- FUNCTION vote_stamp(tid bigint) RETURNS text
 -- FUNCTION vote_state(vote text) RETURNS text

@@ -2,8 +2,10 @@
 -- that each check sees the writes of the submissions before it that went ahead.
 CREATE FUNCTION answer_checks(answers batch_answer[], checks batch_check[], base_tid bigint) RETURNS batch_answer[] LANGUAGE plpgsql AS $$
 DECLARE
-    c        record; -- a check, with the tid of its key's newest revision and whether that has a value
+    c        record;    -- a check, with the tid of its key's newest revision and whether that has a value
     writer   int;
+    written  bigint[];  -- by slot: the same, once the batch has written the key
+    alive    boolean[];
     holds    boolean;
     failures bigint[];
 BEGIN
@@ -11,15 +13,16 @@ BEGIN
         SELECT k.*, coalesce(r.tid, 0) AS newest, r.deleted IS FALSE AS live
         FROM (SELECT (unnest(checks)).*) k LEFT JOIN LATERAL revision_before(k.space, k.key, base_tid + 1) r ON true
     LOOP
-        CONTINUE WHEN answers[c.n].outcome IS NOT NULL;
-        IF c.writers IS NOT NULL THEN
-            FOREACH writer IN ARRAY c.writers LOOP
+        IF c.slot IS NOT NULL THEN
+            FOREACH writer IN ARRAY coalesce(c.writers, '{}') LOOP
                 CONTINUE WHEN answers[writer].outcome IS NOT NULL;
-                c.newest := base_tid + writer;
-                c.live := (writer = ANY (c.deleters)) IS NOT TRUE;
-                EXIT;
+                written[c.slot] := base_tid + writer;
+                alive[c.slot] := (writer = ANY (c.deleters)) IS NOT TRUE;
             END LOOP;
+            c.newest := coalesce(written[c.slot], c.newest);
+            c.live := coalesce(alive[c.slot], c.live);
         END IF;
+        CONTINUE WHEN answers[c.n].outcome IS NOT NULL;
 
         holds := CASE c.test
             WHEN 'is_current'     THEN c.newest = c.tid OR (c.tid = 0 AND NOT c.live)

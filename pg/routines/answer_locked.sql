@@ -9,7 +9,7 @@ BEGIN
     SELECT vote_stamp(m.value) INTO oldest FROM mark_of('votes') m;
     FOR rival IN
         SELECT DISTINCT k.n, held.prepared
-        FROM (SELECT w.n, w.space, w.key, true AS writing FROM (SELECT (unnest(writes)).*) w
+        FROM (SELECT w.n, w.space, w.key, true AS writing FROM unnest(writes) w
               -- The locks on what a finish writes are its own.
               WHERE w.n NOT IN (SELECT s.n FROM unnest(steps) s WHERE s.kind = 'finish')
               UNION ALL SELECT c.n, c.space, c.key, false FROM unnest(checks) c) k,

@@ -3,6 +3,10 @@ CREATE FUNCTION answer_repeats(answers batch_answer[], requests batch_request[])
 DECLARE
     known record;
 BEGIN
+    -- Hardly any key is known, and this costs less than opening the loop.
+    IF NOT EXISTS (SELECT FROM (SELECT (unnest(requests)).key) r WHERE (SELECT true FROM idempotency i WHERE i.key = r.key)) THEN
+        RETURN answers;
+    END IF;
     FOR known IN
         SELECT r.n, i.result, i.prepared, i.fingerprint = r.fingerprint AS same_request
         FROM (SELECT (unnest(requests)).*) r, LATERAL (SELECT * FROM idempotency i WHERE i.key = r.key LIMIT 1) i

@@ -10,29 +10,29 @@
 -- again, and a stalled node cannot hold up the others.
 CREATE PROCEDURE commit_batch(
     settings jsonb, vote_timeout interval,
-    entries batch_entry[], writes batch_write[], checks batch_check[],
+    entries batch_entry[], writes batch_write[], payload bytea, checks batch_check[],
     requests batch_request[], steps batch_step[], probes batch_probe[],
     INOUT store_id text DEFAULT NULL, INOUT previous_tid bigint DEFAULT NULL, INOUT base_tid bigint DEFAULT NULL,
     INOUT answered json DEFAULT NULL, INOUT existed int[] DEFAULT NULL
 ) LANGUAGE plpgsql AS $$
 DECLARE
-    answers    batch_answer[]; -- by n
-    votes_open boolean;
-    ignored    text;           -- assigning is cheaper than PERFORM
+    answers batch_answer[]; -- by n
+    ignored text;           -- assigning is cheaper than PERFORM
 BEGIN
     IF settings IS NOT NULL THEN CALL begin_write(settings); END IF;
     ignored := lock_commits();
 
-    SELECT s.store_id, coalesce((SELECT t.tid FROM transactions t ORDER BY t.tid DESC LIMIT 1), 0),
-           EXISTS (SELECT FROM prepared_locks l WHERE l.prepared >= (SELECT vote_stamp(m.value) FROM mark_of('votes') m))
-    INTO store_id, previous_tid, votes_open FROM current_store() s;
+    SELECT s.store_id, coalesce((SELECT t.tid FROM transactions t ORDER BY t.tid DESC LIMIT 1), 0)
+    INTO store_id, previous_tid FROM current_store() s;
     base_tid := greatest(clock_tid() - 1, previous_tid);
 
     IF requests IS NOT NULL THEN answers := answer_repeats(answers, requests); END IF;
-    IF votes_open THEN answers := answer_locked(answers, writes, checks, steps); END IF;
+    IF EXISTS (SELECT FROM prepared_locks l WHERE l.prepared >= (SELECT vote_stamp(m.value) FROM mark_of('votes') m)) THEN
+        answers := answer_locked(answers, writes, checks, steps);
+    END IF;
     IF checks IS NOT NULL THEN answers := answer_checks(answers, checks, base_tid); END IF;
     IF steps IS NOT NULL THEN
-        answers := take_steps(answers, steps, entries, writes, checks, previous_tid, base_tid, vote_timeout);
+        answers := take_steps(answers, steps, entries, writes, payload, checks, previous_tid, base_tid, vote_timeout);
     END IF;
 
     INSERT INTO transactions (tid, changes, "user", description, meta, identity)
@@ -40,7 +40,8 @@ BEGIN
     FROM (SELECT (unnest(entries)).*) e WHERE answers[e.n] IS NULL;
 
     INSERT INTO revisions (tid, space, key, deleted, purged, size, content_type, etag, blob, value)
-    SELECT base_tid + w.n, w.space, w.key, w.deleted, w.purged, w.size, w.content_type, w.etag, w.blob, w.value
+    SELECT base_tid + w.n, w.space, w.key, w.deleted, w.purged, w.size, w.content_type, w.etag, w.blob,
+           substr(payload, w.start, w.size::int)
     FROM (SELECT (unnest(writes)).*) w WHERE answers[w.n] IS NULL AND w.copy_of IS NULL;
 
     IF probes IS NOT NULL THEN

@@ -7,9 +7,10 @@ CREATE FUNCTION remember_answers(answers batch_answer[], requests batch_request[
 RETURNS void LANGUAGE plpgsql AS $$
 BEGIN
     INSERT INTO idempotency (key, fingerprint, prepared, result)
-    SELECT r.key, r.fingerprint, (r.a).prepared,
-           ARRAY[((r.a).outcome = 'conflict')::int, (r.a).tid, (r.a).existed::int, cardinality((r.a).failures) / 2] || (r.a).failures
-    FROM (SELECT q.*, coalesce(answers[q.n], new_answer(q.n, 'done', base_tid + q.n, (q.n = ANY (existing)) IS TRUE)) AS a
-          FROM (SELECT (unnest(requests)).*) q OFFSET 0) r
-    WHERE (r.a).outcome IN ('done', 'conflict') AND NOT (r.a).repeated;
+    SELECT r.key, r.fingerprint, answers[r.n].prepared,
+           CASE WHEN answers[r.n] IS NULL THEN ARRAY[0, base_tid + r.n, (r.n = ANY (existing) IS TRUE)::int, 0]
+           ELSE ARRAY[(answers[r.n].outcome = 'conflict')::int, answers[r.n].tid, 0, cardinality(answers[r.n].failures) / 2]
+                || answers[r.n].failures END
+    FROM (SELECT (unnest(requests)).*) r
+    WHERE (answers[r.n].repeated OR answers[r.n].outcome NOT IN ('done', 'conflict')) IS NOT TRUE;
 END $$;

@@ -13,10 +13,11 @@ CREATE TYPE commit_outcome AS ENUM (
 -- What the log is to say of a submission that writes or votes.
 CREATE TYPE batch_entry AS (n int, changes text, "user" text, description text, meta text, identity text);
 
--- A new revision. An undo gives the tid of the revision to copy instead of a value.
+-- A new revision. Unless it is a deletion, it has a blob, or the tid of a revision to copy, or the
+-- start of its value in the batch's payload. Values inside records would be copied many times over.
 CREATE TYPE batch_write AS (
     n int, space smallint, key text, deleted boolean, purged boolean, size bigint,
-    content_type text, etag text, blob text, value bytea, copy_of bigint);
+    content_type text, etag text, blob text, copy_of bigint, start int);
 
 -- A condition. Those of a submission stand together, and the last one says so.
 CREATE TYPE batch_check AS (
@@ -29,8 +30,9 @@ CREATE TYPE batch_check AS (
     tid bigint,
     -- What matches_one_of accepts.
     tids bigint[],
-    -- The earlier submissions that write the key, latest first, and those of them that delete it.
-    writers int[], deleters int[]);
+    -- If an earlier submission writes the key: a number for it, the submissions that write
+    -- it and that no earlier check has listed, in order, and those of them that delete it.
+    slot int, writers int[], deleters int[]);
 
 -- A submission's idempotency key, and a digest of what it asks for.
 CREATE TYPE batch_request AS (n int, key bytea, fingerprint bytea);
