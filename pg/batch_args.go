@@ -11,13 +11,13 @@ type batchArgs struct {
 
 	// types has the OIDs of the records and labels.
 	types map[string]uint32
-	// checked has the keys that a submission other than the first checks, and slots counts those that have been written.
-	checked map[spaceKey]keyWriters
+	// checked has every key that the batch checks, and slots counts those whose first check has been added.
+	checked map[spaceKey]checkedKey
 	slots   int
 }
 
-// keyWriters is what the next check of a key is told of the batch's writes of it.
-type keyWriters struct {
+// checkedKey is what the next check of a key is told of it.
+type checkedKey struct {
 	slot              int
 	writers, deleters []int64
 }
@@ -28,10 +28,10 @@ func (a *batchArgs) encode(subs []*submission, types map[string]uint32) [][]byte
 		array.reset()
 	}
 	a.payload = reused(a.payload)
-	a.types, a.checked, a.slots = types, map[spaceKey]keyWriters{}, 0
-	for _, sub := range subs[1:] {
+	a.types, a.checked, a.slots = types, map[spaceKey]checkedKey{}, 0
+	for _, sub := range subs {
 		for _, check := range sub.Checks {
-			a.checked[spaceKey{check.Space, check.Key}] = keyWriters{}
+			a.checked[spaceKey{check.Space, check.Key}] = checkedKey{}
 		}
 	}
 	for i, sub := range subs {
@@ -86,10 +86,6 @@ func (a *batchArgs) noteWriter(n int, w *Write) {
 	if !checked {
 		return
 	}
-	if key.slot == 0 {
-		a.slots++
-		key.slot = a.slots
-	}
 	if key.writers = append(key.writers, int64(n)); w.Deleted {
 		key.deleters = append(key.deleters, int64(n))
 	}
@@ -98,12 +94,15 @@ func (a *batchArgs) noteWriter(n int, w *Write) {
 
 func (a *batchArgs) addCheck(n int, last bool, c condition) {
 	key := a.checked[spaceKey{c.Space, c.Key}]
-	a.checks.begin(n).boolean(last).int4(c.position).label(a.types["check_test"], testNames[c.Test]).
-		int2(spaceNumber(c.Space)).text(string(c.Key)).int8(int64(c.TID)).
-		int8sOrNull(c.oneOf).int4OrNull(key.slot).int4sOrNull(key.writers).int4sOrNull(key.deleters).end()
-	if key.slot != 0 {
-		a.checked[spaceKey{c.Space, c.Key}] = keyWriters{slot: key.slot}
+	seen := key.slot != 0
+	if !seen {
+		a.slots++
+		key.slot = a.slots
 	}
+	a.checks.begin(n).boolean(last).int4(c.position).label(a.types["check_test"], testNames[c.Test]).
+		int2(spaceNumber(c.Space)).text(string(c.Key)).int8(int64(c.TID)).int8sOrNull(c.oneOf).
+		int4(key.slot).boolean(seen).int4sOrNull(key.writers).int4sOrNull(key.deleters).end()
+	a.checked[spaceKey{c.Space, c.Key}] = checkedKey{slot: key.slot}
 }
 
 // condition is a check as the database makes it.

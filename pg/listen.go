@@ -100,8 +100,8 @@ func (s *Store) announceNews() {
 		if refused && !failing {
 			s.config.Logger.Warn("other nodes cannot be notified of commits, and will find them by polling", "error", err)
 		}
-		// One announcement does for all the batches of a busy millisecond.
-		rest := time.Millisecond
+		// On a busy node, one announcement does for several batches.
+		rest := 5 * time.Millisecond
 		if failing = refused; err != nil {
 			rest = time.Second
 		}

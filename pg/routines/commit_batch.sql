@@ -42,7 +42,7 @@ BEGIN
     INSERT INTO revisions (tid, space, key, deleted, purged, size, content_type, etag, blob, value)
     SELECT base_tid + w.n, w.space, w.key, w.deleted, w.purged, w.size, w.content_type, w.etag, w.blob,
            substr(payload, w.start, w.size::int)
-    FROM (SELECT (unnest(writes)).*) w WHERE answers[w.n] IS NULL AND w.copy_of IS NULL;
+    FROM unnest(writes) w WHERE answers[w.n] IS NULL AND w.copy_of IS NULL;
 
     IF probes IS NOT NULL THEN
         SELECT array_agg(p.n) INTO existed FROM (SELECT (unnest(probes)).*) p

@@ -30,9 +30,10 @@ CREATE TYPE batch_check AS (
     tid bigint,
     -- What matches_one_of accepts.
     tids bigint[],
-    -- If an earlier submission writes the key: a number for it, the submissions that write
-    -- it and that no earlier check has listed, in order, and those of them that delete it.
-    slot int, writers int[], deleters int[]);
+    -- A number for the key, and whether an earlier check has had it.
+    slot int, seen boolean,
+    -- The submissions that write the key between that check and this, and those of them that delete it.
+    writers int[], deleters int[]);
 
 -- A submission's idempotency key, and a digest of what it asks for.
 CREATE TYPE batch_request AS (n int, key bytea, fingerprint bytea);
