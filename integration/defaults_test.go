@@ -93,7 +93,7 @@ func TestTimeoutsOfTheDatabaseCutNothingShort(t *testing.T) {
 	database := pgtest.NewDatabase(t)
 	patient := pgtest.With(database, "statement_timeout", "0")
 	timeouts := []string{"statement_timeout = '1s'", "lock_timeout = '1s'", "idle_in_transaction_session_timeout = '1s'"}
-	if serverMajor(t, database) >= 17 {
+	if pgtest.Major(t, database) >= 17 {
 		timeouts = append(timeouts, "idle_session_timeout = '1s'", "transaction_timeout = '1s'")
 		patient = pgtest.With(patient, "transaction_timeout", "0")
 	}

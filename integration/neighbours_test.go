@@ -63,7 +63,7 @@ func TestNodeMakesDoWithItsConnectionsWhenNoMoreCanBeHad(t *testing.T) {
 func TestWritesGoOnWhenTheNotificationQueueIsFull(t *testing.T) {
 	t.Parallel()
 	cluster := pgtest.NewCluster(t)
-	if serverMajor(t, cluster.URL()) < 17 {
+	if pgtest.Major(t, cluster.URL()) < 17 {
 		t.Skip("before PostgreSQL 17 the queue takes 8 GB to fill")
 	}
 	cluster.Set("max_notify_queue_pages", "64")

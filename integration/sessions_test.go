@@ -47,7 +47,3 @@ func awaitSession(t testing.TB, database, condition string) {
 		return count(t, database, "pg_stat_activity WHERE datname = current_database() AND "+condition) > 0
 	})
 }
-
-func serverMajor(t testing.TB, database string) int {
-	return pgtest.Value[int](t, database, "SELECT current_setting('server_version_num')::int / 10000")
-}

@@ -56,7 +56,7 @@ func run(t *testing.T, dir, program string, args ...string) string {
 	return out
 }
 
-func must(t *testing.T, err error) {
+func must(t testing.TB, err error) {
 	t.Helper()
 	if err != nil {
 		t.Fatal(err)

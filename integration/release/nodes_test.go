@@ -24,7 +24,7 @@ var built struct {
 }
 
 // binaries returns the released binary and that of the working tree.
-func binaries(t *testing.T) (released, current binary) {
+func binaries(t testing.TB) (released, current binary) {
 	t.Helper()
 	released, current = binary(filepath.Join(scratch, "released")), binary(filepath.Join(scratch, "current"))
 	sources := map[binary]string{released: releasedSource(t), current: currentSource(t)}
@@ -63,7 +63,7 @@ type node struct {
 var servingAt = regexp.MustCompile(` url="?(http[^"\s]+)`)
 
 // serve starts a node, which stops when the test ends.
-func (b binary) serve(t *testing.T, flags ...string) *node {
+func (b binary) serve(t testing.TB, flags ...string) *node {
 	t.Helper()
 	n := &node{cmd: exec.Command(string(b), append([]string{"serve", "--listen=127.0.0.1:0"}, flags...)...), ended: make(chan struct{})}
 	n.cmd.Env, n.cmd.Stderr = environment(), &n.log

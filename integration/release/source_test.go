@@ -36,7 +36,7 @@ func unpack(dir string) error {
 
 var unpackShared = sync.OnceValue(func() error { return unpack(filepath.Join(scratch, "source")) })
 
-func requireHistory(t *testing.T) {
+func requireHistory(t testing.TB) {
 	t.Helper()
 	testnode.Require(t, "git")
 	testnode.Require(t, "tar")
@@ -46,7 +46,7 @@ func requireHistory(t *testing.T) {
 }
 
 // releasedSource returns the folder of the released source, which the caller must not change.
-func releasedSource(t *testing.T) string {
+func releasedSource(t testing.TB) string {
 	t.Helper()
 	requireHistory(t)
 	must(t, unpackShared())
@@ -54,7 +54,7 @@ func releasedSource(t *testing.T) string {
 }
 
 // currentSource returns the folder of the working tree.
-func currentSource(t *testing.T) string {
+func currentSource(t testing.TB) string {
 	t.Helper()
 	dir, err := filepath.Abs(repository)
 	must(t, err)
