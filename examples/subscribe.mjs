@@ -23,7 +23,7 @@ export function subscribe({ server, token, onChange, onReset, onCaughtUp }, curs
       cursor = { store_id: message.store_id, since: message.last_tid, ...cursor };
     } else if (message.type === "invalidate") {
       for (const { tid, changes } of message.transactions) {
-        changes.forEach((change) => onChange(tid, change));
+        for (const change of changes) onChange(tid, change);
         cursor.since = tid;
       }
     } else if (message.type === "bookmark") {

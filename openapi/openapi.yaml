@@ -114,7 +114,7 @@ paths:
       operationId: list
       tags: [objects]
       summary: List keys
-      description: "In byte order. All pages come from the snapshot of the first."
+      description: "In byte order. All pages come from the snapshot of the first. Among many deleted keys a page may be short, or empty, and still have a next_cursor."
       parameters:
         - {$ref: "#/components/parameters/Prefix"}
         - {$ref: "#/components/parameters/BeforeParam"}
@@ -635,7 +635,7 @@ paths:
       operationId: listCache
       tags: [caches]
       summary: List a cache
-      description: "In byte order of id."
+      description: "In byte order of id. Among many tombstones a page may be short, or empty, and still have a next_cursor."
       parameters:
         - {$ref: "#/components/parameters/Kind"}
         - {$ref: "#/components/parameters/Prefix"}
@@ -829,7 +829,7 @@ components:
        description: "As min_tid, and answer 410 verify_required if this tid is not in the log."}
     Consistency:
       {name: consistency, in: query, schema: {type: string, enum: [linearizable, relaxed]},
-       description: "relaxed accepts whatever the node has followed so far."}
+       description: "relaxed accepts whatever the node has followed so far, which includes its own writes."}
     Limit:
       {name: limit, in: query, schema: {type: integer, minimum: 1, maximum: 10000},
        description: "The most entries to return: by default 1000, or 100 of a history or the log."}

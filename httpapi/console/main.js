@@ -26,6 +26,7 @@ async function render() {
 }
 
 // A busy store redraws the page at most once a second, and never under someone's typing.
+// biome-ignore lint/correctness/noUnusedVariables: ??= reads it.
 let redraw;
 function changed({ tid, changes }) {
   for (const { space, key, deleted } of changes.slice(0, 20)) {

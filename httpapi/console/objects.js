@@ -3,7 +3,11 @@ import { form, h, link, nextPage, route, size, table, when } from "./dom.js";
 
 export async function objects(params) {
   const { prefix = "", before = "", cursor } = params;
-  const page = await json("/v1/objects", { prefix, before, cursor, limit: 200 });
+  let page = { next_cursor: cursor };
+  // Among many deleted keys a page can be empty and still have a next.
+  do {
+    page = await json("/v1/objects", { prefix, before, cursor: page.next_cursor, limit: 200 });
+  } while (!page.objects.length && page.next_cursor);
   if (!page.as_of) {
     return [h("h1", {}, "This store is empty"), h("p", {}, "Write the first key, and it will appear here:"),
       h("pre", {}, `curl -X PUT -d 'hello' ${location.origin}/v1/objects/greeting`)];
@@ -43,8 +47,10 @@ function diff(old, now) {
   }
   const shown = h("pre", {});
   for (let i = 0, j = 0; i < old.length || j < now.length;) {
-    if (old[i] === now[j]) shown.append(h("div", {}, `  ${old[i++]}`)), j++;
-    else if (i < old.length && (j === now.length || !small || common[i + 1][j] >= common[i][j + 1])) shown.append(h("del", {}, `- ${old[i++]}`));
+    if (old[i] === now[j]) {
+      shown.append(h("div", {}, `  ${old[i++]}`));
+      j++;
+    } else if (i < old.length && (j === now.length || !small || common[i + 1][j] >= common[i][j + 1])) shown.append(h("del", {}, `- ${old[i++]}`));
     else shown.append(h("ins", {}, `+ ${now[j++]}`));
   }
   return shown;

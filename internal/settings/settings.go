@@ -25,7 +25,7 @@ type Node struct {
 	PprofListen     string        `placeholder:"ADDRESS" help:"Serve Go profiles, with no access control, on this loopback address."`
 
 	Database
-	NoListen            bool          `group:"Database" help:"Poll for commits instead of using LISTEN, as behind PgBouncer in transaction mode."`
+	NoListen            bool          `group:"Database" help:"Poll for commits instead of using LISTEN. Behind a pooler a node does so by itself."`
 	PollInterval        time.Duration `group:"Database" default:"250ms" help:"How often to look for commits whose notification was lost."`
 	TransactionTimeout  time.Duration `group:"Database" default:"30s" help:"How long a prepared transaction holds its locks."`
 	MaintenanceInterval time.Duration `group:"Database" default:"1m" help:"How often to collect unused blobs, apply --retention and resume a pack."`
