@@ -115,15 +115,15 @@ func isConnectionLoss(err error) bool {
 		errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) || errors.Is(err, context.Canceled)
 }
 
-// isStaleSchema reports whether a statement named a table, routine or type that is not
+// lacksRoutine reports whether a statement named a routine or type that is not
 // there, or is no longer the same. A restore or a promotion can do that under a running node.
-func isStaleSchema(err error) bool {
+func lacksRoutine(err error) bool {
 	refusal, ok := errors.AsType[*pgconn.PgError](err)
 	if !ok || wasUnsent(err) {
 		return false
 	}
 	switch refusal.Code {
-	case pgerrcode.UndefinedFunction, pgerrcode.UndefinedObject, pgerrcode.UndefinedTable, pgerrcode.DatatypeMismatch:
+	case pgerrcode.UndefinedFunction, pgerrcode.UndefinedObject, pgerrcode.DatatypeMismatch:
 		return true
 	}
 	// A prepared statement remembers the types of its parameters by number.
@@ -132,7 +132,7 @@ func isStaleSchema(err error) bool {
 
 // mayHaveCommitted reports whether an error could have come after the commit of a write.
 func mayHaveCommitted(err error) bool {
-	if wasUnsent(err) || pgconn.SafeToRetry(err) || isStaleSchema(err) {
+	if wasUnsent(err) || pgconn.SafeToRetry(err) || lacksRoutine(err) {
 		return false
 	}
 	code := sqlState(err)

@@ -82,14 +82,9 @@ func (s *Store) do(ctx context.Context, l *lane, timeout time.Duration, fn func(
 		if l.effect >= repeatable && mayHaveCommitted(err) {
 			doubt = err
 		}
-		if attempt == 1 && (doubt == nil || l.effect == repeatable) && bounded.Err() == nil && !s.away.Load() {
-			if isStaleSchema(err) {
-				if err = s.prepareSchema(bounded); err == nil {
-					continue
-				}
-			} else if isConnectionLoss(err) || pgerrcode.IsTransactionRollback(sqlState(err)) {
-				continue
-			}
+		mayRepeat := attempt == 1 && (doubt == nil || l.effect == repeatable) && bounded.Err() == nil && !s.away.Load()
+		if mayRepeat && (isConnectionLoss(err) || pgerrcode.IsTransactionRollback(sqlState(err)) || lacksRoutine(err) && s.reinstallRoutines(bounded)) {
+			continue
 		}
 		if doubt != nil {
 			return s.outcomeUnknown(ctx, doubt)

@@ -83,9 +83,6 @@ func (s *Store) Follow(ctx context.Context, after tidemark.TID) (LogPage, error)
 	if err != nil && bounded.Err() == nil && !s.away.Load() {
 		err = s.try(bounded, s.following, read)
 	}
-	if isStaleSchema(err) && s.prepareSchema(bounded) == nil {
-		err = s.try(bounded, s.following, read)
-	}
 	switch {
 	case err == nil:
 		s.standby.Store(page.Standby)

@@ -92,12 +92,30 @@ func (r *routines) creation(file string) (sql, body string) {
 	return strings.Replace(sql, "CREATE ", "CREATE OR REPLACE ", 1), strings.Split(sql, quote)[1]
 }
 
-// prepareSchema brings the tables up to date, and installs the routines if the database takes writes.
-func (s *Store) prepareSchema(ctx context.Context) error {
+// migrate brings the tables up to date or, with onlyCheck, fails unless they are.
+func (s *Store) migrate(ctx context.Context, onlyCheck bool) error {
 	config := s.database.config.ConnConfig.Copy()
 	config.RuntimeParams["search_path"] = s.database.schema + ", pg_temp"
-	if err := migrations.Apply(ctx, config, s.config.ReadOnly); err != nil || s.config.ReadOnly {
-		return err
+	return migrations.Apply(ctx, config, onlyCheck)
+}
+
+// reinstallRoutines is for a running node that misses them. It never migrates: tables
+// that are absent may be in the middle of a restore, and must not give way to an empty store.
+func (s *Store) reinstallRoutines(ctx context.Context) bool {
+	err := s.migrate(ctx, true)
+	if err == nil {
+		err = s.installRoutines(ctx)
+	}
+	if err != nil {
+		s.config.Logger.Error("the database lacks this release's tables or routines: if it was replaced, restart the node", "error", err)
+	}
+	return err == nil
+}
+
+// installRoutines does nothing unless both the node and the database take writes.
+func (s *Store) installRoutines(ctx context.Context) error {
+	if s.config.ReadOnly {
+		return nil
 	}
 	conn, err := s.database.connect(ctx, s.database.config.ConnConfig.Copy())
 	if err == nil {

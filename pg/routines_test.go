@@ -113,7 +113,7 @@ func TestTwoReleasesRunSideBySideUntilTheUpgradeIsFinished(t *testing.T) {
 	other.routines = newRoutines(this.routines.schema)
 	other.routines.suffix = "_r00000000"
 	other.routines.sources["commit_batch"] = strings.Replace(other.routines.sources["commit_batch"], "BEGIN\n", "BEGIN\n RAISE 'another release';", 1)
-	must(t, other.prepareSchema(t.Context()))
+	must(t, other.installRoutines(t.Context()))
 	commitOne(t, this)
 
 	dropped, err := this.FinishUpgrade(t.Context())
@@ -121,4 +121,17 @@ func TestTwoReleasesRunSideBySideUntilTheUpgradeIsFinished(t *testing.T) {
 	equal(t, "routines dropped", dropped, len(this.routines.sources)-1)
 	equal(t, "the schema", pgtest.Schema(t, database), fresh)
 	commitOne(t, this)
+}
+
+// A restore that is not one transaction passes through this state.
+func TestRunningNodeMakesNoNewStoreWhenItsTablesVanish(t *testing.T) {
+	t.Parallel()
+	database := pgtest.NewDatabase(t)
+	s := open(t, database)
+	pgtest.Exec(t, database, `DROP SCHEMA public CASCADE; CREATE SCHEMA public`)
+	_, committing := s.Commit(t.Context(), Commit{Writes: []Write{put("k")}})
+	_, following := s.Follow(t.Context(), 0)
+	equal(t, "both fail", committing != nil && following != nil, true)
+	equal(t, "tables and routines", pgtest.Value[int](t, database, `SELECT (SELECT count(*) FROM pg_class WHERE relnamespace = 'public'::regnamespace)
+		+ (SELECT count(*) FROM pg_proc WHERE pronamespace = 'public'::regnamespace)`), 0)
 }

@@ -80,7 +80,10 @@ func Open(ctx context.Context, config Config) (_ *Store, err error) {
 		return nil, err
 	}
 	s.routines = newRoutines(s.database.schema)
-	if err := s.prepareSchema(ctx); err != nil {
+	if err := s.migrate(ctx, config.ReadOnly); err != nil {
+		return nil, err
+	}
+	if err := s.installRoutines(ctx); err != nil {
 		return nil, err
 	}
 	s.life, s.end = context.WithCancel(context.WithoutCancel(ctx))
