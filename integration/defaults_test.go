@@ -45,7 +45,8 @@ func exercise(t *testing.T, a, b *testnode.Node) {
 	b.Do("PUT", testnode.Object(key), "x", "If-None-Match", "*", wire.HeaderIdempotencyKey, "second").Want(412)
 	a.Post("/v1/transactions/"+b.Put(key, "a mistake").String()+"/undo", "").Want(200)
 	b.Do("DELETE", vote(a.Client, manyWrites("aborted", 1)), "").Want(200)
-	a.Post("/v1/commit", manyWrites("many", 3000)).Want(200)
+	long := strings.Repeat("x", 1000)
+	a.Post("/v1/commit", strings.ReplaceAll(manyWrites(long, 10_000), `"text"`, `"content_type":"text/`+long+`","text"`)).Want(200)
 	for tid := b.Post(vote(a.Client, manyWrites("voted", 2))+"/commit", "").TID(); stream.Cursor < tid; {
 		stream.Next()
 	}

@@ -99,6 +99,15 @@ func TestWriteIsNotAcknowledgedUntilTheStandbyHasIt(t *testing.T) {
 	}
 }
 
+func TestRivalOfAVoteDoesNotWaitForTheStandby(t *testing.T) {
+	t.Parallel()
+	cluster := pgtest.NewCluster(t)
+	vote(testnode.Start(t, cluster.URL(), timeout(10*testnode.Patience)).Client, manyWrites("k", 1))
+	impatient := testnode.Start(t, cluster.URL(), timeout(1000))
+	loseStandby(t, cluster)
+	impatient.Do("PUT", "/v1/objects/k00000", "x").WantError(503, tidemark.ErrLocked)
+}
+
 func TestStatementTimeoutLosesNoAcknowledgedWriteInAFailover(t *testing.T) {
 	t.Parallel()
 	primary := pgtest.NewCluster(t)

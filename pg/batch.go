@@ -119,10 +119,10 @@ func (s *Store) sendBatch(subs []*submission) (reply batchReply, err error) {
 }
 
 const commitSQL = `CALL commit_batch($1::jsonb, $2::interval, $3::batch_entry[], $4::batch_write[], $5::bytea,
-	$6::batch_check[], $7::batch_request[], $8::batch_step[], $9::batch_probe[])`
+	$6::batch_blob[], $7::batch_check[], $8::batch_request[], $9::batch_step[], $10::batch_probe[])`
 
 var (
-	commitParamFormats  = append([]int16{pgx.TextFormatCode, pgx.TextFormatCode}, slices.Repeat([]int16{pgx.BinaryFormatCode}, 7)...)
+	commitParamFormats  = append([]int16{pgx.TextFormatCode, pgx.TextFormatCode}, slices.Repeat([]int16{pgx.BinaryFormatCode}, 8)...)
 	commitResultFormats = slices.Repeat([]int16{pgx.BinaryFormatCode}, 5)
 )
 

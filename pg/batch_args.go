@@ -1,13 +1,9 @@
 package pg
 
-import (
-	"github.com/tidemark-db/tidemark"
-)
-
 // batchArgs is a batch as commit_batch takes it. routines/types.sql explains the records.
 type batchArgs struct {
-	entries, writes, checks, requests, steps, probes records
-	payload                                          []byte
+	entries, writes, blobs, checks, requests, steps, probes records
+	payload                                                 []byte
 
 	// types has the OIDs of the records and labels.
 	types map[string]uint32
@@ -24,7 +20,7 @@ type checkedKey struct {
 
 // encode returns the arrays, which are valid until the next call.
 func (a *batchArgs) encode(subs []*submission, types map[string]uint32) [][]byte {
-	for _, array := range [...]*records{&a.entries, &a.writes, &a.checks, &a.requests, &a.steps, &a.probes} {
+	for _, array := range [...]*records{&a.entries, &a.writes, &a.blobs, &a.checks, &a.requests, &a.steps, &a.probes} {
 		array.reset()
 	}
 	a.payload = reused(a.payload)
@@ -38,7 +34,8 @@ func (a *batchArgs) encode(subs []*submission, types map[string]uint32) [][]byte
 		a.add(i+1, sub)
 	}
 	return [][]byte{
-		a.entries.encoded(types["batch_entry"]), a.writes.encoded(types["batch_write"]), a.payload, a.checks.encoded(types["batch_check"]),
+		a.entries.encoded(types["batch_entry"]), a.writes.encoded(types["batch_write"]), a.payload,
+		a.blobs.encoded(types["batch_blob"]), a.checks.encoded(types["batch_check"]),
 		a.requests.encoded(types["batch_request"]), a.steps.encoded(types["batch_step"]), a.probes.encoded(types["batch_probe"]),
 	}
 }
@@ -56,6 +53,10 @@ func (a *batchArgs) add(n int, sub *submission) {
 		w := &sub.Writes[i]
 		a.writes.begin(n).int2(spaceNumber(w.Space)).text(string(w.Key)).boolean(w.Deleted).boolean(w.Purged).int8(w.size).
 			textOrNull(w.ContentType).textOrNull(w.ETag).textOrNull(w.Blob).int8OrNull(int64(w.copyOf)).int4OrNull(a.addValue(w)).end()
+		// The blobs of a finish have been kept for it.
+		if w.Blob != "" && sub.kind != kindFinish {
+			a.blobs.begin(n).text(w.Blob).end()
+		}
 		// What a vote or a finish writes is locked, so no check gets as far as asking.
 		if sub.kind == kindCommit || sub.kind == kindUndo {
 			a.noteWriter(n, w)
@@ -113,15 +114,9 @@ type condition struct {
 	oneOf    []int64
 }
 
-// conditions returns a check for each blob, and then the submission's own. A key's
-// checks of [MatchesOneOf] become one, whose failure is reported as that of the last.
+// conditions returns a submission's checks. A key's checks of [MatchesOneOf] become
+// one, whose failure is reported as that of the last.
 func (sub *submission) conditions() (all []condition) {
-	for i := range sub.Writes {
-		// The blobs of a finish have been kept for it.
-		if blob := sub.Writes[i].Blob; blob != "" && sub.kind != kindFinish {
-			all = append(all, condition{Check: Check{Test: blobSealed, Key: tidemark.Key(blob)}, position: i})
-		}
-	}
 	var alternatives map[spaceKey]int
 	for i, check := range sub.Checks {
 		c := condition{Check: check, position: len(sub.Writes) + i}

@@ -1,5 +1,7 @@
 package pg
 
+import "slices"
+
 // A batch is cut at these sizes, which bound how long it holds the commit lock.
 // A single transaction is never cut.
 const (
@@ -23,7 +25,7 @@ func batchLength(subs []*submission) int {
 type batchSoFar struct {
 	bytes, operations int
 	requests          map[string]bool
-	// voted holds the keys that votes lock.
+	// voted holds the keys that votes lock, and whether they do so exclusively.
 	voted  map[spaceKey]bool
 	fences bool
 }
@@ -40,7 +42,7 @@ func (so *batchSoFar) admits(sub *submission) bool {
 		}
 	}
 	for i := range sub.Writes {
-		if so.voted[spaceKey{sub.Writes[i].Space, sub.Writes[i].Key}] {
+		if _, locked := so.voted[spaceKey{sub.Writes[i].Space, sub.Writes[i].Key}]; locked {
 			return false
 		}
 	}
@@ -52,17 +54,15 @@ func (so *batchSoFar) add(sub *submission) {
 	if sub.idempotency != "" {
 		so.requests[sub.idempotency] = true
 	}
-	for i := range sub.Writes {
-		key := spaceKey{sub.Writes[i].Space, sub.Writes[i].Key}
-		so.fences = so.fences || key.space == Fences
-		if sub.kind == kindVote {
-			so.voted[key] = true
-		}
+	so.fences = so.fences || slices.ContainsFunc(sub.Writes, func(w Write) bool { return w.Space == Fences })
+	if sub.kind != kindVote {
+		return
 	}
-	if sub.kind == kindVote {
-		for _, check := range sub.Checks {
-			so.voted[spaceKey{check.Space, check.Key}] = true
-		}
+	for _, check := range sub.Checks {
+		so.voted[spaceKey{check.Space, check.Key}] = false
+	}
+	for i := range sub.Writes {
+		so.voted[spaceKey{sub.Writes[i].Space, sub.Writes[i].Key}] = true
 	}
 }
 

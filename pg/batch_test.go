@@ -149,6 +149,7 @@ func TestOutcomesOfABatch(t *testing.T) {
 			return []row{
 				{commit(Write{Space: tidemark.Objects, Key: "a", Blob: f.blob}), "done at 5"},
 				{commit(Write{Space: tidemark.Objects, Key: "b", Blob: "none"}, check("live", IsCurrent, 0)), "unknown_blob"},
+				{commit(Write{Space: tidemark.Objects, Key: "theirs", Blob: "none"}), "unknown_blob"},
 				{commit(check("live", notPacked, f.live), check("live", IsCurrent, 0)), "packed"},
 				{commit(check("live", notPacked, f.written), check("b", IsCurrent, 0)), "done at 5"},
 			}
@@ -254,6 +255,7 @@ func TestBatchEndsOnlyWhereItMust(t *testing.T) {
 		"large values":                {repeat(2, large), 1},
 		"a repeated idempotency key":  {[]*submission{keyed(commit(put("a"))), commit(put("b")), keyed(commit(put("a")))}, 2},
 		"a write of what a vote read": {[]*submission{vote(check("a", Exists, 0)), vote(put("b")), commit(put("a"))}, 2},
+		"votes that read one key":     {[]*submission{vote(put("a"), check("k", Exists, 0)), vote(check("k", Exists, 0)), commit(check("k", Exists, 0)), commit(check("a", Exists, 0))}, 3},
 		"a fill after a fence":        {[]*submission{commit(Write{Space: Fences}), commit(put("a")), commit(check("b", Unfenced, 0))}, 2},
 	} {
 		equal(t, name, batchLength(c.subs), c.want)

@@ -51,6 +51,20 @@ func TestCollectorDeletesNoChunkOfABlobThatIsNotDead(t *testing.T) {
 	equal(t, "chunks", pgtest.Value[int](t, database, `SELECT count(*) FROM blob_chunks`), 1)
 }
 
+func TestCollectorTimesOutAnyNumberOfVotes(t *testing.T) {
+	t.Parallel()
+	database := pgtest.NewDatabase(t)
+	s := open(t, database)
+	var votes []*submission
+	for i := range 250 {
+		votes = append(votes, vote(put(tidemark.Key(fmt.Sprint(i)))))
+	}
+	send(t, s, votes...)
+	pgtest.Exec(t, database, `UPDATE prepared SET expires_at = now()`)
+	must(t, s.Collect(t.Context()))
+	equal(t, "votes timed out", pgtest.Value[int](t, database, `SELECT count(*) FROM prepared WHERE state = 'timed_out'`), len(votes))
+}
+
 func TestPackAndItsDryRunAgreeAcrossManySteps(t *testing.T) {
 	t.Parallel()
 	database := pgtest.NewDatabase(t)

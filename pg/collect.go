@@ -10,8 +10,10 @@ import (
 // after a day, and ended prepared transactions after a week. It works in small
 // steps, and any number of nodes may run it at once.
 func (s *Store) Collect(ctx context.Context) error {
-	if err := s.run(ctx, s.writes, s.routines.call(`CALL collect_votes($1::jsonb)`)); err != nil {
-		return err
+	for more := true; more; {
+		if err := s.run(ctx, s.writes, s.routines.call(`CALL collect_votes($1::jsonb)`).into(&more)); err != nil {
+			return err
+		}
 	}
 	if err := s.CollectBlobs(ctx); err != nil {
 		return err

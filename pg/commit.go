@@ -68,14 +68,12 @@ const (
 	Unfenced
 	// notPacked holds if the state before TID can still be read.
 	notPacked
-	// blobSealed holds if the blob whose id is in Key can be used.
-	blobSealed
 )
 
 // testNames are the labels of the SQL type check_test.
 var testNames = map[Test]string{
 	IsCurrent: "is_current", MatchesOneOf: "matches_one_of", Exists: "exists", NotAfter: "not_after",
-	Unfenced: "unfenced", notPacked: "not_packed", blobSealed: "blob_sealed",
+	Unfenced: "unfenced", notPacked: "not_packed",
 }
 
 // Result describes a successful commit.

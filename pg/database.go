@@ -45,6 +45,7 @@ func findDatabase(ctx context.Context, config Config) (*database, error) {
 	// A pooler would refuse these at the start of a connection.
 	searchPath := params["search_path"]
 	d.pooler = params["pooler"]
+	d.ownTimeout = params["statement_timeout"] != "" || strings.Contains(params["options"], "statement_timeout")
 	delete(params, "search_path")
 	delete(params, "pooler")
 	if d.pooler != "" && d.pooler != sessionPooler && d.pooler != transactionPooler {
@@ -107,14 +108,8 @@ func (d *database) survey(ctx context.Context, conn *pgx.Conn, searchPath string
 	encoding := conn.PgConn().ParameterStatus("client_encoding")
 	var backend uint32
 	var found surroundings
-	err := pgx.BeginTxFunc(ctx, conn, pgx.TxOptions{IsoLevel: pgx.ReadCommitted}, func(tx pgx.Tx) error {
-		_, err := tx.Exec(ctx, `SET LOCAL jit = off; SET LOCAL work_mem = '16MB'; SET LOCAL lock_timeout = 0`)
-		if err == nil {
-			err = tx.QueryRow(ctx, `
-				SELECT pg_backend_pid(), source = 'client', set_config('statement_timeout', '0', true),
-				       CASE WHEN NOT $1 THEN set_config('client_encoding', 'UTF8', true) END
-				FROM pg_settings WHERE name = 'statement_timeout'`, ownEncoding).Scan(&backend, &d.ownTimeout, nil, nil)
-		}
+	err := pgx.BeginTxFunc(ctx, conn, pgx.TxOptions{BeginQuery: beginUnsetSQL}, func(tx pgx.Tx) error {
+		err := tx.QueryRow(ctx, `SELECT pg_backend_pid(), CASE WHEN NOT $1 THEN set_config('client_encoding', 'UTF8', true) END`, ownEncoding).Scan(&backend, nil)
 		if err == nil {
 			found, err = lookAround(ctx, tx, searchPath)
 		}

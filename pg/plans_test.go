@@ -64,6 +64,21 @@ func TestStatementsTouchFewPagesOfAMillionRevisions(t *testing.T) {
 	}
 }
 
+func TestReadersOfAKeyThatManyVotesReadLookAtItsLocksOnce(t *testing.T) {
+	t.Parallel()
+	s := open(t, pgtest.NewDatabase(t))
+	var votes []*submission
+	for range 300 {
+		votes = append(votes, vote(check("k", IsCurrent, 0)))
+	}
+	send(t, s, votes...)
+	_, pages := explain(t, s, `SELECT answer_locked(NULL, NULL, ARRAY(SELECT (i, true, 0, 'exists', 0, 'k', 0, NULL, 1, false, NULL, NULL)::batch_check
+		FROM generate_series(1, $1::int) i), NULL)`, "2000")
+	if pages == 0 || pages > 2000 {
+		t.Errorf("it touches %d pages", pages)
+	}
+}
+
 // Plans are kept, and are often made while a table is empty.
 func TestCommitBesideALargeVoteLooksOnlyAtItsOwnKeys(t *testing.T) {
 	t.Parallel()

@@ -45,7 +45,8 @@ var fixedSettings = map[string]string{
 	"enable_sort":                     "on",
 	"jit":                             "off",
 	"max_parallel_workers_per_gather": "0",
-	"work_mem":                        "16MB",
+	// The largest commit then needs no temporary file, for which the limit may be zero.
+	"work_mem": "128MB",
 
 	"exit_on_error":               "off",
 	"standard_conforming_strings": "on",
@@ -55,6 +56,10 @@ var fixedSettings = map[string]string{
 
 const (
 	beginSQL = `BEGIN ISOLATION LEVEL READ COMMITTED`
+	// beginUnsetSQL is for the few statements that come before a connection has its settings.
+	beginUnsetSQL = beginSQL + `; SET LOCAL statement_timeout = 0; SET LOCAL lock_timeout = 0; SET LOCAL jit = off; SET LOCAL work_mem = '16MB';
+		SET LOCAL idle_in_transaction_session_timeout = '1min';
+		SELECT set_config('transaction_timeout', '0', true) WHERE current_setting('transaction_timeout', true) IS NOT NULL`
 	// settingsSQL applies the settings in $1, and with $2 for the transaction alone.
 	settingsSQL = `SELECT count(set_config(key, value, $2::boolean)) FROM jsonb_each_text($1::jsonb) WHERE current_setting(key, true) IS NOT NULL`
 )
@@ -89,7 +94,7 @@ func (d *database) setUp(ctx context.Context, conn *pgx.Conn) error {
 
 	var backend uint32
 	var durability string
-	err := pgx.BeginTxFunc(ctx, conn, pgx.TxOptions{IsoLevel: pgx.ReadCommitted}, func(tx pgx.Tx) error {
+	err := pgx.BeginTxFunc(ctx, conn, pgx.TxOptions{BeginQuery: beginUnsetSQL}, func(tx pgx.Tx) error {
 		return tx.QueryRow(ctx, `SELECT pg_backend_pid(), current_setting('synchronous_commit')`, pgx.QueryExecModeExec).Scan(&backend, &durability)
 	})
 	if err != nil {

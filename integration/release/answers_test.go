@@ -100,6 +100,8 @@ func writeUnderKeys(c testnode.Client, prefix string) keyedWrites {
 	overwrite := keyed(200, "PUT", object+"put?description=again", "existing", "Content-Type", "text/plain").TID()
 	keyed(201, "PUT", object+"large", large(9))
 	keyed(409, "POST", "/v1/commit", `{"writes":[{"key":"a","text":"rival","if_tid":0}]}`)
+	keyed(409, "POST", "/v1/prepared", `{"writes":[{"key":"a","text":"rival","if_tid":0}]}`)
+	keyed(200, "POST", "/v1/commit", `{"reads":[{"key":"voted","tid":0}]}`)
 	keyed(412, "PUT", object+"a", "rival", "If-None-Match", "*")
 	keyed(200, "DELETE", object+"a", "")
 	keyed(200, "POST", "/v1/transactions/"+overwrite.String()+"/undo", `{"description":"back"}`)

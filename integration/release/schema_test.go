@@ -97,7 +97,8 @@ func TestReleasedDumpRestoresOverAnUpgradedStore(t *testing.T) {
 	// The pack leaves a mark that is ahead of the dump.
 	live := current.serve(t, "--database-url", database, impatient)
 	pack(live.Client, live.Put("k", "lost")+1)
-	if out, err := tool("pg_restore", "--clean", "--single-transaction", file); err != nil {
+	current.run(t, "finish-upgrade", "--database-url", database)
+	if out, err := tool("pg_restore", "--clean", "--if-exists", "--single-transaction", file); err != nil {
 		t.Fatalf("%v: %s", err, out)
 	}
 	for i, c := range []testnode.Client{live.Client, current.serve(t, "--database-url", database, impatient).Client} {
@@ -106,6 +107,19 @@ func TestReleasedDumpRestoresOverAnUpgradedStore(t *testing.T) {
 		c.Put(fmt.Sprint("other", i), "x")
 	}
 	equal(t, "revisions packed", pack(live.Client, live.Post(voted+"/commit", "").TID()).Revisions, 1)
+}
+
+func TestRoleThatOwnsNothingWritesAfterTheUpgradeToo(t *testing.T) {
+	t.Parallel()
+	released, current := binaries(t)
+	owner := pgtest.NewCluster(t).URL()
+	released.run(t, "token", "list", "--database-url", owner)
+	pgtest.Exec(t, owner, "CREATE ROLE node LOGIN; GRANT ALL ON ALL TABLES IN SCHEMA public TO node")
+	current.run(t, "token", "list", "--database-url", owner)
+
+	n := current.serve(t, "--database-url", pgtest.With(owner, "user", "node"))
+	n.Put("k", "x")
+	n.Post(vote(n.Client, `{"writes":[{"key":"k","text":"y"}]}`)+"/commit", "").Want(200)
 }
 
 func TestUpgradeDoesNotMisreadKeysWrittenUnderAnotherEncoding(t *testing.T) {

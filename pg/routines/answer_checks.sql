@@ -34,9 +34,9 @@ BEGIN
             ELSE store_allows(c.test, c.key, c.tid)
         END;
 
-        -- These two come first among a submission's checks, so they leave no failures behind.
-        IF NOT holds AND c.test IN ('not_packed', 'blob_sealed') THEN
-            answers[c.n] := new_answer(c.n, CASE c.test WHEN 'not_packed' THEN 'packed' ELSE 'unknown_blob' END::commit_outcome);
+        -- This one comes first among a submission's checks, so it leaves no failures behind.
+        IF NOT holds AND c.test = 'not_packed' THEN
+            answers[c.n] := new_answer(c.n, 'packed');
         ELSIF NOT holds THEN
             failures := failures || c.position::bigint;
             failures := failures || CASE WHEN live[c.slot] THEN newest[c.slot] ELSE 0 END;

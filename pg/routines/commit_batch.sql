@@ -10,7 +10,7 @@
 -- again, and a stalled node cannot hold up the others.
 CREATE PROCEDURE commit_batch(
     settings jsonb, vote_timeout interval,
-    entries batch_entry[], writes batch_write[], payload bytea, checks batch_check[],
+    entries batch_entry[], writes batch_write[], payload bytea, needed_blobs batch_blob[], checks batch_check[],
     requests batch_request[], steps batch_step[], probes batch_probe[],
     INOUT store_id text DEFAULT NULL, INOUT previous_tid bigint DEFAULT NULL, INOUT base_tid bigint DEFAULT NULL,
     INOUT answered json DEFAULT NULL, INOUT existed int[] DEFAULT NULL
@@ -27,12 +27,14 @@ BEGIN
     base_tid := greatest(clock_tid() - 1, previous_tid);
 
     IF requests IS NOT NULL THEN answers := answer_repeats(answers, requests); END IF;
+    IF needed_blobs IS NOT NULL THEN answers := answer_blobs(answers, needed_blobs); END IF;
     IF EXISTS (SELECT FROM prepared_locks l WHERE l.prepared >= (SELECT vote_stamp(m.value) FROM mark_of('votes') m)) THEN
         answers := answer_locked(answers, writes, checks, steps);
     END IF;
     IF checks IS NOT NULL THEN answers := answer_checks(answers, checks, base_tid); END IF;
     IF steps IS NOT NULL THEN
-        answers := take_steps(answers, steps, entries, writes, payload, checks, previous_tid, base_tid, vote_timeout);
+        answers := record_votes(answers, steps, entries, writes, payload, checks, vote_timeout);
+        answers := take_steps(answers, steps, entries, writes, previous_tid, base_tid);
     END IF;
 
     INSERT INTO transactions (tid, changes, "user", description, meta, identity)
@@ -51,7 +53,8 @@ BEGIN
     IF requests IS NOT NULL THEN ignored := remember_answers(answers, requests, base_tid, existed); END IF;
     IF answers IS NOT NULL THEN
         answered := to_json(answers);
-        ignored := await_standby();
+        -- A rival of a vote is told nothing yet.
+        PERFORM await_standby() FROM unnest(answers) a WHERE a.outcome <> 'locked' LIMIT 1;
     END IF;
     COMMIT;
 END $$;

@@ -7,7 +7,5 @@ BEGIN
             SELECT FROM revisions f WHERE f.space = space_number('fences') AND f.tid > since AND starts_with(subject, f.key));
     WHEN 'not_packed' THEN
         RETURN (SELECT s.pack_tid <= since FROM current_store() s);
-    WHEN 'blob_sealed' THEN
-        RETURN (SELECT b.state = 'sealed' FROM blobs b WHERE b.id = subject) IS TRUE;
     END CASE;
 END $$;

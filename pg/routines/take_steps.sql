@@ -1,35 +1,37 @@
--- Does what is particular to each kind of submission, for those that no rule has answered.
+-- Does what is particular to finishes, undos and commits that write nothing, if no rule has answered them.
 CREATE FUNCTION take_steps(
-    answers batch_answer[], steps batch_step[], entries batch_entry[], writes batch_write[], payload bytea, checks batch_check[],
-    previous_tid bigint, base_tid bigint, vote_timeout interval
+    answers batch_answer[], steps batch_step[], entries batch_entry[], writes batch_write[], previous_tid bigint, base_tid bigint
 ) RETURNS batch_answer[] LANGUAGE plpgsql AS $$
 DECLARE
-    step    batch_step;
-    own_tid bigint;
+    step     batch_step;
+    -- What writes nothing takes place at last_tid, which covers the entries up to passed.
+    last_tid bigint := previous_tid;
+    passed   int := 0;
+    undoing  boolean := false;
 BEGIN
     FOREACH step IN ARRAY steps LOOP
         CONTINUE WHEN answers[step.n].outcome IS NOT NULL;
-        own_tid := base_tid + step.n;
-        IF NOT step.writes THEN
-            -- It takes place at the last transaction before it.
-            SELECT coalesce(base_tid + max(e.n), previous_tid) INTO own_tid
-            FROM unnest(entries) e WHERE e.n < step.n AND answers[e.n] IS NULL;
-        END IF;
+        WHILE entries[passed + 1].n < step.n LOOP
+            passed := passed + 1;
+            IF answers[entries[passed].n].outcome IS NULL THEN last_tid := base_tid + entries[passed].n; END IF;
+        END LOOP;
 
         CASE step.kind
         WHEN 'check' THEN
-            answers[step.n] := new_answer(step.n, 'done', own_tid);
-        WHEN 'vote' THEN
-            answers[step.n] := record_vote(step, entries, writes, payload, checks, clock_timestamp() + vote_timeout);
+            answers[step.n] := new_answer(step.n, 'done', last_tid);
         WHEN 'finish', 'recall' THEN
-            answers[step.n] := finish_vote(step, own_tid);
+            answers[step.n] := finish_vote(step, CASE WHEN step.writes THEN base_tid + step.n ELSE last_tid END);
         WHEN 'undo' THEN
-            INSERT INTO revisions (tid, space, key, deleted, purged, size, content_type, etag, blob, value)
-            SELECT own_tid, r.space, r.key, r.deleted, r.purged, r.size, r.content_type, r.etag, r.blob, r.value
-            FROM unnest(writes) w,
-                 LATERAL (SELECT * FROM revisions r WHERE r.space = w.space AND r.key = w.key AND r.tid = w.copy_of LIMIT 1) r
-            WHERE w.n = step.n;
+            undoing := true;
         END CASE;
     END LOOP;
+
+    IF undoing THEN
+        INSERT INTO revisions (tid, space, key, deleted, purged, size, content_type, etag, blob, value)
+        SELECT base_tid + w.n, r.space, r.key, r.deleted, r.purged, r.size, r.content_type, r.etag, r.blob, r.value
+        FROM unnest(writes) w,
+             LATERAL (SELECT * FROM revisions r WHERE r.space = w.space AND r.key = w.key AND r.tid = w.copy_of LIMIT 1) r
+        WHERE answers[w.n] IS NULL;
+    END IF;
     RETURN answers;
 END $$;

@@ -3,8 +3,7 @@
 
 CREATE TYPE submission_kind AS ENUM ('commit', 'vote', 'finish', 'recall', 'check', 'undo');
 
-CREATE TYPE check_test AS ENUM (
-    'is_current', 'matches_one_of', 'exists', 'not_after', 'unfenced', 'not_packed', 'blob_sealed');
+CREATE TYPE check_test AS ENUM ('is_current', 'matches_one_of', 'exists', 'not_after', 'unfenced', 'not_packed');
 
 CREATE TYPE commit_outcome AS ENUM (
     'done', 'conflict', 'locked', 'unknown_blob', 'packed', 'idempotency_mismatch',
@@ -19,15 +18,15 @@ CREATE TYPE batch_write AS (
     n int, space smallint, key text, deleted boolean, purged boolean, size bigint,
     content_type text, etag text, blob text, copy_of bigint, start int);
 
+-- A blob that a submission's writes need.
+CREATE TYPE batch_blob AS (n int, id text);
+
 -- A condition. Those of a submission stand together, and the last one says so.
 CREATE TYPE batch_check AS (
     n int, last boolean,
     -- What a failure is reported by.
     position int,
-    test check_test,
-    -- For blob_sealed the space is none that exists, and the key is the id of the blob.
-    space smallint, key text,
-    tid bigint,
+    test check_test, space smallint, key text, tid bigint,
     -- What matches_one_of accepts.
     tids bigint[],
     -- A number for the key, and whether an earlier check has had it.
