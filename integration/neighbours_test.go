@@ -9,6 +9,7 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
+	"github.com/tidemark-db/tidemark"
 	"github.com/tidemark-db/tidemark/internal/testkit/pgtest"
 	"github.com/tidemark-db/tidemark/internal/testkit/testnode"
 )
@@ -58,6 +59,47 @@ func TestNodeMakesDoWithItsConnectionsWhenNoMoreCanBeHad(t *testing.T) {
 	testnode.Eventually(t, "the node is unready", func() bool { return n.Get("/readyz").Status == 503 })
 	pgtest.Exec(t, cluster.URL(), "ALTER ROLE node CONNECTION LIMIT -1")
 	testnode.Eventually(t, "the node recovers", func() bool { return n.Get("/v1/objects/k").Body == "y" })
+}
+
+func TestWriteThatTimesOutCostsNoConnection(t *testing.T) {
+	t.Parallel()
+	cluster := pgtest.NewCluster(t)
+	n := testnode.Start(t, cluster.URL())
+	n.Put("k", "x")
+	loseStandby(t, cluster)
+	var writing sync.WaitGroup
+	writing.Go(func() { n.Do("PUT", "/v1/objects/k", "y").WantError(503, tidemark.ErrOutcomeUnknown, "standby") })
+	awaitSession(t, cluster.URL(), "wait_event = 'SyncRep'")
+	backend := pgtest.Value[int](t, cluster.URL(), "SELECT pid FROM pg_stat_activity WHERE wait_event = 'SyncRep'")
+	writing.Wait()
+
+	writing.Go(func() { n.Put("k", "z") })
+	awaitSession(t, cluster.URL(), fmt.Sprint("wait_event = 'SyncRep' AND query_start > now() - interval '10 s' AND pid = ", backend))
+	cluster.Set("synchronous_standby_names", "")
+	writing.Wait()
+}
+
+func TestReadsKeepAConnectionWhenWritesHaveTheRest(t *testing.T) {
+	t.Parallel()
+	cluster := pgtest.NewCluster(t)
+	pgtest.Exec(t, cluster.URL(), "CREATE ROLE node LOGIN; CREATE SCHEMA AUTHORIZATION node")
+	n := testnode.Start(t, pgtest.With(cluster.URL(), "user", "node"), lagging)
+	n.Put("k", "x")
+	pgtest.Exec(t, cluster.URL(), "ALTER ROLE node CONNECTION LIMIT 0")
+	loseStandby(t, cluster)
+
+	const uploads = 10
+	answered := make(chan int, uploads)
+	for range uploads {
+		go func() { answered <- n.Post("/v1/blobs", "x").Status }()
+	}
+	awaitSession(t, cluster.URL(), "wait_event = 'SyncRep' AND query_start < now() - interval '300 milliseconds'")
+	n.Get("/v1/history/k").Want(200)
+	equal(t, "uploads answered before the read", len(answered), 0)
+	cluster.Set("synchronous_standby_names", "")
+	for range uploads {
+		equal(t, "status of an upload", <-answered, 201)
+	}
 }
 
 func TestWritesGoOnWhenTheNotificationQueueIsFull(t *testing.T) {

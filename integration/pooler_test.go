@@ -34,7 +34,7 @@ server_round_robin = 1
 func TestWorksBehindPgBouncerInTransactionModeAndLeavesNoTrace(t *testing.T) {
 	t.Parallel()
 	for name, params := range map[string]string{
-		"a plain URL": "", "a way of querying": "&default_query_exec_mode=cache_describe", "a schema": "&search_path=own",
+		"a plain URL": "", "a way of querying": "&default_query_exec_mode=cache_describe", "a schema and a timeout": "&search_path=own&statement_timeout=60s",
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()

@@ -3,6 +3,7 @@ package integration_test
 import (
 	"fmt"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -110,6 +111,23 @@ func TestReplayReadsEachRowOfTheLogOnce(t *testing.T) {
 	}
 }
 
+func TestReplaysOfLargeTransactionsAtOnceShareTheirReads(t *testing.T) {
+	t.Parallel()
+	const transactions = 300
+	database := emptyStore(t)
+	pgtest.Exec(t, database, `INSERT INTO transactions (tid, changes)
+		SELECT $1::bigint + t, (SELECT string_agg('0+' || repeat('k', 1000) || k, E'\n') FROM generate_series(1, 50) k) FROM generate_series(0, $2) t`, pgtest.FirstTID, transactions)
+	atMost(t, "rows read", rowsRead(t, database, "transactions", func(n *testnode.Node) {
+		var replaying sync.WaitGroup
+		for range 8 {
+			replaying.Go(func() {
+				equal(t, "last_tid", testnode.Decode[wire.Replay](n.Get(since(pgtest.FirstTID)+"&prefix=none")).LastTID, pgtest.FirstTID+transactions)
+			})
+		}
+		replaying.Wait()
+	}, replayLimits(1, time.Hour)), 4*transactions)
+}
+
 // Each case does four times the work the second time. If dead rows made it slower, that would cost sixteen times as much.
 func TestDeadRowsThatAnOldSnapshotKeepsAreNotReadAgainAndAgain(t *testing.T) {
 	t.Parallel()
@@ -133,8 +151,11 @@ func TestDeadRowsThatAnOldSnapshotKeepsAreNotReadAgainAndAgain(t *testing.T) {
 		fill string
 		work func(n *testnode.Node, size int)
 	}{
-		"packing one key":                    {5000, history(0, 1e9), pack},
-		"packing a key that comes and goes":  {5000, history(0, 2), pack},
+		"packing one key":                   {5000, history(0, 1e9), pack},
+		"packing a key that comes and goes": {5000, history(0, 2), pack},
+		"packing a large transaction": {2000, fmt.Sprintf(`WITH k AS (SELECT i, 'k' || i AS key FROM generate_series(1, $1::int) i),
+			logged AS (INSERT INTO transactions (tid, changes) SELECT %d, string_agg('0+' || key, E'\n' ORDER BY i) FROM k UNION ALL SELECT %[1]d + i, '0+' || key FROM k)
+			INSERT INTO revisions (tid, size, space, deleted, purged, key) SELECT tid, 0, 0, false, false, key FROM k, unnest(ARRAY[%[1]d, %[1]d + i]) tid`, pgtest.FirstTID), pack},
 		"sweeping a key that comes and goes": {5000, history(1, 2), sweep},
 		"collecting idempotency records": {5000, `INSERT INTO idempotency (key, fingerprint, result, recorded_at)
 			SELECT i::text::bytea, '', '{}', now() - interval '2 days' + i * interval '1 ms' FROM generate_series(1, $1::int) i`, emptied("idempotency")},

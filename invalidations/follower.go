@@ -13,6 +13,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"golang.org/x/sync/singleflight"
+
 	"github.com/tidemark-db/tidemark"
 	"github.com/tidemark-db/tidemark/internal/batch"
 	"github.com/tidemark-db/tidemark/pg"
@@ -54,6 +56,8 @@ type Follower struct {
 	config Config
 	checks *batch.Group[*error]
 	poke   chan struct{}
+	// olderReads holds the reads of older pages that are under way.
+	olderReads singleflight.Group
 
 	view atomic.Pointer[View]
 	// checked is when the database last confirmed the view, in Unix nanoseconds.

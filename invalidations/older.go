@@ -2,11 +2,14 @@ package invalidations
 
 import (
 	"cmp"
+	"context"
+	"fmt"
 	"slices"
 	"sync/atomic"
 	"time"
 
 	"github.com/tidemark-db/tidemark"
+	"github.com/tidemark-db/tidemark/pg"
 )
 
 const (
@@ -33,6 +36,34 @@ func newOlderPage(base tidemark.TID, transactions []tidemark.Transaction) *older
 	}
 	page.used.Store(time.Now().UnixNano())
 	return page
+}
+
+// readOlder fetches the page that follows a cursor, once for all who ask at the same time.
+func (f *Follower) readOlder(ctx context.Context, from pg.Cursor) (*olderPage, error) {
+	view := f.View()
+	shared, err, _ := f.olderReads.Do(fmt.Sprint(view.Epoch, from), func() (any, error) {
+		log, err := f.store.ReadLog(context.WithoutCancel(ctx), from.TID)
+		if err != nil {
+			return nil, err
+		}
+		if reason := log.Break(from); reason != "" {
+			return nil, refusal(reason, log.TID)
+		}
+		// The page must be of the view's history; if it is not, this resets the node. Beyond the view, a rewind would go unnoticed.
+		if _, err := f.Sync(); err != nil {
+			return nil, err
+		}
+		page := newOlderPage(from.TID, slices.DeleteFunc(log.Transactions, func(t tidemark.Transaction) bool { return t.TID > view.TID }))
+		f.mu.Lock()
+		defer f.mu.Unlock()
+		if f.View().Epoch != view.Epoch || len(page.entries) == 0 {
+			return nil, pg.ErrRewound
+		}
+		f.older = f.older.with(page)
+		return page, nil
+	})
+	page, _ := shared.(*olderPage)
+	return page, err
 }
 
 // after returns some of the entries that follow a tid, or false if no page has the next one.

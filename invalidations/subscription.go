@@ -1,6 +1,7 @@
 package invalidations
 
 import (
+	"cmp"
 	"context"
 
 	"github.com/tidemark-db/tidemark"
@@ -119,28 +120,12 @@ func (s *Subscription) Next(ctx context.Context, limit int) (Page, error) {
 	if held || err != nil {
 		return page, err
 	}
-	from := pg.Cursor{StoreID: s.storeID, TID: page.Through}
-	log, err := s.follower.store.ReadLog(ctx, from.TID)
-	if err != nil {
+	older, err := s.follower.readOlder(ctx, pg.Cursor{StoreID: s.storeID, TID: page.Through})
+	s.follower.mu.RLock()
+	defer s.follower.mu.RUnlock()
+	if err = cmp.Or(s.err, err); err != nil {
 		return Page{}, err
 	}
-	if reason := log.Break(from); reason != "" {
-		return Page{}, refusal(reason, log.TID)
-	}
-	// The page must be of the history that the view is of; if it is not, this resets the node.
-	if _, err := s.follower.Sync(); err != nil {
-		return Page{}, err
-	}
-	older := newOlderPage(from.TID, log.Transactions)
-	s.follower.mu.Lock()
-	defer s.follower.mu.Unlock()
-	if s.err != nil {
-		return Page{}, s.err
-	}
-	if len(log.Transactions) == 0 {
-		return Page{}, pg.ErrRewound
-	}
-	s.follower.older = s.follower.older.with(older)
 	return s.take(older.entries, limit), nil
 }
 

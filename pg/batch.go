@@ -128,7 +128,7 @@ var (
 
 func (s *Store) callCommitBatch(ctx context.Context, conn *session, subs []*submission) (*pgconn.ResultReader, error) {
 	types, sql := *s.routines.types.Load(), s.routines.resolve(commitSQL)
-	voteTimeout := fmt.Appendf(nil, "%d microseconds", s.config.TransactionTimeout.Microseconds())
+	voteTimeout := fmt.Appendf(nil, "%f seconds", s.config.TransactionTimeout.Seconds())
 	params := append([][]byte{conn.procedureSettings(), voteTimeout}, s.args.encode(subs, types)...)
 	if !conn.prepares {
 		return conn.conn.PgConn().ExecParams(ctx, sql, params, nil, commitParamFormats, commitResultFormats), nil

@@ -1,6 +1,7 @@
 package pg
 
 import (
+	"errors"
 	"fmt"
 	"strings"
 	"testing"
@@ -65,6 +66,18 @@ func TestCollectorTimesOutAnyNumberOfVotes(t *testing.T) {
 	equal(t, "votes timed out", pgtest.Value[int](t, database, `SELECT count(*) FROM prepared WHERE state = 'timed_out'`), len(votes))
 }
 
+func TestUseThatCannotBeRecordedCostsNoConnection(t *testing.T) {
+	t.Parallel()
+	database := pgtest.NewDatabase(t)
+	open(t, database)
+	s := open(t, pgtest.With(database, "default_transaction_read_only", "on"))
+	for range 20 {
+		_, err := s.Touch(t.Context(), tidemark.Bodies, "k", 2, 1)
+		equal(t, "refused", errors.Is(err, tidemark.ErrReadOnly), true)
+	}
+	equal(t, "few connections were made", s.pools.general.Stat().NewConnsCount() <= 2, true)
+}
+
 func TestPackAndItsDryRunAgreeAcrossManySteps(t *testing.T) {
 	t.Parallel()
 	database := pgtest.NewDatabase(t)
@@ -109,10 +122,10 @@ func TestListGoesOnPastAnyNumberOfDeletedKeys(t *testing.T) {
 }
 
 func TestExpiryWalkResumesUntilStartingOverIsDue(t *testing.T) {
-	var index expiryIndex
+	index := newExpiryIndex()
 	reached := time.Unix(1, 0)
 	start := func() (from time.Time) {
-		must(t, index.walk(func(since time.Time) (time.Time, bool, error) {
+		must(t, index.walk(t.Context(), func(since time.Time) (time.Time, bool, error) {
 			from = since
 			return reached, false, nil
 		}))

@@ -2,8 +2,9 @@ package pg
 
 import (
 	"context"
-	"sync"
 	"time"
+
+	"golang.org/x/sync/semaphore"
 )
 
 // Collect removes what has expired: blobs that nothing uses, idempotency records
@@ -18,7 +19,7 @@ func (s *Store) Collect(ctx context.Context) error {
 	if err := s.CollectBlobs(ctx); err != nil {
 		return err
 	}
-	err := s.deleteExpired(ctx, &s.expiredRequests, `
+	err := s.deleteExpired(ctx, s.expiredRequests, `
 		DELETE FROM idempotency WHERE ctid = ANY (ARRAY(
 		    SELECT ctid FROM idempotency WHERE recorded_at BETWEEN $1 AND now() - interval '24 hours'
 		    ORDER BY recorded_at LIMIT $2 FOR UPDATE SKIP LOCKED))
@@ -26,7 +27,7 @@ func (s *Store) Collect(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	return s.deleteExpired(ctx, &s.expiredVotes, `
+	return s.deleteExpired(ctx, s.expiredVotes, `
 		DELETE FROM prepared WHERE ctid = ANY (ARRAY(
 		    SELECT ctid FROM prepared WHERE state <> 'voted' AND expires_at BETWEEN $1 AND now() - interval '168 hours'
 		    ORDER BY expires_at LIMIT $2 FOR UPDATE SKIP LOCKED))
@@ -36,7 +37,7 @@ func (s *Store) Collect(ctx context.Context) error {
 // deleteExpired repeats a DELETE of up to $2 rows from the time $1 on.
 func (s *Store) deleteExpired(ctx context.Context, index *expiryIndex, sql string) error {
 	const most = 1000
-	return index.walk(func(since time.Time) (reached time.Time, more bool, err error) {
+	return index.walk(ctx, func(since time.Time) (reached time.Time, more bool, err error) {
 		err = s.run(ctx, s.writes, query(`WITH gone AS (`+sql+`) SELECT coalesce(max(at), $1), count(*) = $2 FROM gone`, since, most).into(&reached, &more))
 		return reached, more, err
 	})
@@ -45,7 +46,7 @@ func (s *Store) deleteExpired(ctx context.Context, index *expiryIndex, sql strin
 // CollectBlobs frees the blobs that are due and that nothing uses.
 func (s *Store) CollectBlobs(ctx context.Context) error {
 	const most = 100
-	return s.expiredBlobs.walk(func(since time.Time) (reached time.Time, more bool, err error) {
+	return s.expiredBlobs.walk(ctx, func(since time.Time) (reached time.Time, more bool, err error) {
 		var examined int
 		var dead []string
 		err = s.run(ctx, s.writes, s.routines.call(`CALL condemn_blobs($1::jsonb, $2::timestamptz, $3::int)`, since, most).into(&examined, &reached, &dead))
@@ -83,34 +84,34 @@ func (s *Store) deleteBlobs(ctx context.Context, ids []string) error {
 // stay in the index while an old snapshot is open, so it goes on from where it stopped.
 //
 // A row can also appear, or be skipped, behind that place. So the walk starts over whenever
-// that is cheap: it spends at most a hundredth of the time on doing so.
+// that is cheap: it spends about a hundredth of the time on doing so.
 type expiryIndex struct {
-	mu        sync.Mutex // guards the fields below
+	walking   *semaphore.Weighted // guards the fields below
 	reached   time.Time
 	startOver time.Time
 }
 
+func newExpiryIndex() *expiryIndex { return &expiryIndex{walking: semaphore.NewWeighted(1)} }
+
 // walk repeats a step, which deals with some rows from a time on and returns the last one's.
-func (x *expiryIndex) walk(step func(since time.Time) (reached time.Time, more bool, err error)) error {
-	began := time.Now()
-	x.mu.Lock()
-	since := x.reached
+func (x *expiryIndex) walk(ctx context.Context, step func(since time.Time) (reached time.Time, more bool, err error)) error {
+	if err := x.walking.Acquire(ctx, 1); err != nil {
+		return err
+	}
+	defer x.walking.Release(1)
+	began, since := time.Now(), x.reached
 	if began.After(x.startOver) {
 		since = time.Time{}
 	}
-	x.mu.Unlock()
-
 	for {
 		reached, more, err := step(since)
 		if err != nil {
 			return err
 		}
-		x.mu.Lock()
-		if x.reached = reached; since.IsZero() {
-			x.startOver = time.Now().Add(min(100*time.Since(began), time.Hour))
+		if since.IsZero() {
+			x.startOver = time.Now().Add(min(100*time.Since(began), 10*time.Minute))
 		}
-		x.mu.Unlock()
-		if since = reached; !more {
+		if since, x.reached = reached, reached; !more {
 			return nil
 		}
 	}

@@ -10,6 +10,7 @@ import (
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
+	"github.com/jackc/pgx/v5/pgconn/ctxwatch"
 	"github.com/jackc/pgx/v5/pgxpool"
 )
 
@@ -21,8 +22,8 @@ type database struct {
 	sockets sockets
 	// schema is where the store is, as an SQL identifier.
 	schema string
-	// ownTimeout is set if the URL gives a statement_timeout.
-	ownTimeout bool
+	// statementTimeout is the URL's, or 0. It is empty if the URL's options set it.
+	statementTimeout string
 	// pooler is what the URL says of a pooler on the way, if anything.
 	pooler string
 	// shared is set once a connection is known to share its backend with other clients.
@@ -45,7 +46,10 @@ func findDatabase(ctx context.Context, config Config) (*database, error) {
 	// A pooler would refuse these at the start of a connection.
 	searchPath := params["search_path"]
 	d.pooler = params["pooler"]
-	d.ownTimeout = params["statement_timeout"] != "" || strings.Contains(params["options"], "statement_timeout")
+	if d.statementTimeout = params["statement_timeout"]; !strings.Contains(params["options"], "statement_timeout") {
+		d.statementTimeout = cmp.Or(d.statementTimeout, "0")
+	}
+	delete(params, "statement_timeout")
 	delete(params, "search_path")
 	delete(params, "pooler")
 	if d.pooler != "" && d.pooler != sessionPooler && d.pooler != transactionPooler {
@@ -84,6 +88,10 @@ func (d *database) parse(config Config) (err error) {
 	conn.ConnectTimeout = cmp.Or(conn.ConnectTimeout, followTimeout*3/4)
 	conn.DialFunc = d.sockets.track(conn.DialFunc)
 	conn.RuntimeParams["application_name"] = cmp.Or(conn.RuntimeParams["application_name"], "tidemark")
+	// A statement that its caller gives up on is cancelled. Closing the connection is the last resort.
+	conn.BuildContextWatcherHandler = func(c *pgconn.PgConn) ctxwatch.Handler {
+		return &pgconn.CancelRequestContextWatcherHandler{Conn: c, CancelRequestDelay: patience / 10, DeadlineDelay: patience}
+	}
 	conn.OnNotice = noticeCutWait
 	// Behind a pooler any connection may be handed notifications, which pgx would queue for ever.
 	conn.OnNotification = func(*pgconn.PgConn, *pgconn.Notification) {}

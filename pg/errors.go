@@ -46,13 +46,13 @@ func (s *Store) explain(ctx context.Context, err error) error {
 		s.config.Logger.Error("the database is out of space", "error", err)
 		return tidemark.ErrNoSpace.Errorf("the database is out of disk space and nothing was written: free some, then try again")
 	case code == pgerrcode.ReadOnlySQLTransaction:
-		// A failover may have made this server a standby; new connections look for the primary.
-		s.pools.general.Reset()
-		s.pools.commit.Reset()
 		return tidemark.ErrReadOnly.Errorf("the database takes no writes: it is a standby, or default_transaction_read_only is on")
 	case code == pgerrcode.QueryCanceled || isTimeout(err):
 		s.config.Logger.Warn("a statement did not finish", "error", err)
 		return tidemark.ErrUnavailable.Errorf("%s: try again shortly", interruption(err))
+	case code == pgerrcode.ConfigurationLimitExceeded:
+		s.config.Logger.Warn("the database refused a statement", "error", err)
+		return tidemark.ErrTooLarge.Errorf("this request is past a limit of the database, such as temp_file_limit: make it smaller")
 	case pgerrcode.IsInsufficientResources(code), pgerrcode.IsTransactionRollback(code), code == pgerrcode.LockNotAvailable:
 		s.config.Logger.Warn("the database refused a statement", "error", err)
 		return tidemark.ErrUnavailable.Errorf("the database is too busy (SQLSTATE %s): try again shortly", code)

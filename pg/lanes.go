@@ -3,6 +3,7 @@ package pg
 import (
 	"context"
 	"errors"
+	"slices"
 	"time"
 
 	"github.com/jackc/pgerrcode"
@@ -13,7 +14,7 @@ const (
 	// followTimeout decides how soon a silent database counts as away.
 	followTimeout = 4 * time.Second
 	queryTimeout  = 15 * time.Second
-	// patience is how long a statement may go on once its caller has gone. Ending it costs its connection.
+	// patience is how long the database has to end a statement that is no longer wanted.
 	patience = time.Second
 )
 
@@ -29,7 +30,7 @@ type effect int
 
 const (
 	readsOnly effect = iota
-	// hints are writes that may be lost. They wait for neither the disk nor a standby.
+	// hints are writes that may be lost. They wait for neither the disk nor a standby, and not long for a lock.
 	hints
 	// repeatable writes leave the same state if they run twice.
 	repeatable
@@ -60,7 +61,7 @@ func newLanes(p *pools) lanes {
 // run sends statements as one transaction, and returns an error for users.
 func (s *Store) run(ctx context.Context, l *lane, statements ...statement) error {
 	if l.effect == hints {
-		statements = append(statements, query(`SELECT set_config('synchronous_commit', 'off', true)`))
+		statements = slices.Insert(statements, 0, query(`SELECT set_config('synchronous_commit', 'off', true), set_config('lock_timeout', '1s', true)`))
 	}
 	return s.do(ctx, l, queryTimeout, func(ctx context.Context, conn *session) error { return conn.send(ctx, statements...) })
 }
@@ -93,7 +94,7 @@ func (s *Store) do(ctx context.Context, l *lane, timeout time.Duration, fn func(
 	}
 }
 
-// try calls fn once. ctx must have a deadline.
+// try calls fn once.
 func (s *Store) try(ctx context.Context, l *lane, fn func(context.Context, *session) error) error {
 	if l.slots != nil {
 		select {
@@ -103,24 +104,25 @@ func (s *Store) try(ctx context.Context, l *lane, fn func(context.Context, *sess
 			return unsentError{ctx.Err()}
 		}
 	}
-	pooled, err := s.pools.acquire(ctx, l.pool)
+	pooled, err := s.pools.acquire(ctx, l.pool, l.effect >= repeatable)
 	if err != nil {
 		return unsentError{err}
 	}
 	defer s.pools.release(pooled)
 
-	deadline, _ := ctx.Deadline()
-	running, cancel := context.WithDeadline(context.WithoutCancel(ctx), deadline)
-	defer cancel()
-	defer context.AfterFunc(ctx, func() { time.AfterFunc(patience, cancel) })()
-
 	conn := sessionOf(pooled.Conn().PgConn())
 	conn.waitWasCut = false
-	err = fn(running, conn)
-	if conn.conn.IsClosed() {
+	err = fn(ctx, conn)
+	switch code := sqlState(err); {
+	case conn.conn.IsClosed():
 		s.pools.suspectAll()
-	} else if conn.waitWasCut {
+	case conn.waitWasCut:
 		return errWaitWasCut
+	case code == pgerrcode.QueryCanceled && ctx.Err() != nil:
+		return ctx.Err()
+	case code == pgerrcode.ReadOnlySQLTransaction && l.effect != hints:
+		// Only a new connection can find a new primary, or that the database takes writes again.
+		hangUp(ctx, conn.conn)
 	}
 	return err
 }

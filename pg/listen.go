@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/jackc/pgx/v5/pgconn"
+	"github.com/jackc/pgx/v5/pgconn/ctxwatch"
 )
 
 // Listen calls wake whenever another node may have committed, until ctx ends.
@@ -42,6 +43,8 @@ func (s *Store) listen(ctx context.Context, wake func()) error {
 			wake()
 		}
 	}
+	// There is no statement to cancel when a wait for notifications ends.
+	config.BuildContextWatcherHandler = func(c *pgconn.PgConn) ctxwatch.Handler { return &pgconn.DeadlineContextWatcherHandler{Conn: c.Conn()} }
 	session, err := s.database.connect(ctx, config)
 	if err != nil {
 		return err

@@ -1,6 +1,7 @@
 package pg
 
 import (
+	"cmp"
 	"context"
 	"time"
 
@@ -40,14 +41,15 @@ const logSQL = `
 	        FROM transactions WHERE tid > $1 ORDER BY tid LIMIT $2) page
 	    WHERE earlier < $3) t`
 
-func readLog(ctx context.Context, conn *session, after tidemark.TID) (page LogPage, err error) {
+func (s *Store) readLog(ctx context.Context, conn *session, after tidemark.TID) (page LogPage, err error) {
 	var tids []int64
 	var changes []string
-	err = conn.send(ctx, query(logSQL, int64(after), pageTransactions, pageBytes).
+	err = conn.send(ctx, query(logSQL, int64(after), cmp.Or(s.pageLength.Load(), pageTransactions), pageBytes).
 		into(page.targets(&page.Standby, (*int64)(&page.Clock), &tids, &changes)...))
 	if err != nil {
 		return page, err
 	}
+	s.fitPageLength(changes)
 	page.Transactions = make([]tidemark.Transaction, len(tids))
 	for i, tid := range tids {
 		page.Transactions[i].TID = tidemark.TID(tid)
@@ -58,11 +60,22 @@ func readLog(ctx context.Context, conn *session, after tidemark.TID) (page LogPa
 	return page, nil
 }
 
+// fitPageLength has the next page ask for about as many entries as will fit, if they are like these.
+func (s *Store) fitPageLength(changes []string) {
+	bytes := 0
+	for _, text := range changes {
+		bytes += len(text)
+	}
+	if bytes > 0 {
+		s.pageLength.Store(min(int64(len(changes))*pageBytes/int64(bytes)+1, pageTransactions))
+	}
+}
+
 // ReadLog returns the transactions that follow a tid. They continue from it
 // only if [Head.Break] says so.
 func (s *Store) ReadLog(ctx context.Context, after tidemark.TID) (page LogPage, err error) {
 	err = s.do(ctx, s.scans, queryTimeout, func(ctx context.Context, conn *session) (err error) {
-		page, err = readLog(ctx, conn, after)
+		page, err = s.readLog(ctx, conn, after)
 		return err
 	})
 	return page, err
@@ -94,6 +107,9 @@ func (s *Store) Follow(ctx context.Context, after tidemark.TID) (LogPage, error)
 		return page, errAway
 	case !s.away.Swap(true):
 		s.config.Logger.Error("the database is away", "error", err)
+	}
+	// A follower that got no turn on the node's last connection has learnt nothing against it.
+	if !wasUnsent(err) || !isTimeout(err) || !s.pools.refused() {
 		s.database.sockets.closeAll()
 		s.pools.reset()
 	}
@@ -111,7 +127,7 @@ func (s *Store) readNews(ctx context.Context, conn *session, after tidemark.TID)
 			return page, err
 		}
 	}
-	page, err = readLog(ctx, conn, after)
+	page, err = s.readLog(ctx, conn, after)
 	s.hadNews.Store(len(page.Transactions) > 0)
 	return page, err
 }

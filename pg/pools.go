@@ -25,9 +25,10 @@ type pools struct {
 	lost atomic.Pointer[time.Time]
 	// refusal is the last failure to connect.
 	refusal atomic.Pointer[refusal]
-	// turn is held by the first of those who wait during a refusal, and guards warned.
-	turn     chan struct{}
-	warned   time.Time
+	// A turn is held by the first of those who wait during a refusal. Writes have their own, since they may wait long.
+	readersTurn, writersTurn chan struct{}
+	// warned is when the refusal was last logged, in Unix seconds.
+	warned   atomic.Int64
 	released signal
 }
 
@@ -37,7 +38,7 @@ type refusal struct {
 }
 
 func openPools(life context.Context, d *database, logger *slog.Logger) (*pools, error) {
-	p := &pools{logger: logger, turn: make(chan struct{}, 1)}
+	p := &pools{logger: logger, readersTurn: make(chan struct{}, 1), writersTurn: make(chan struct{}, 1)}
 	general := d.config.Copy()
 	general.MinConns, general.PingTimeout = max(general.MinConns, 1), time.Second
 	general.BeforeConnect = func(_ context.Context, config *pgx.ConnConfig) error {
@@ -97,22 +98,26 @@ func (p *pools) refused() bool {
 	return last != nil && time.Since(last.at) < refusalTerm
 }
 
-// acquire returns a connection of a pool or, if that has none and can get none, of another.
-func (p *pools) acquire(ctx context.Context, own *pgxpool.Pool) (*pgxpool.Conn, error) {
+// acquire returns a connection of a pool or, if that can get none, of another.
+func (p *pools) acquire(ctx context.Context, own *pgxpool.Pool, writing bool) (*pgxpool.Conn, error) {
 	if !p.refused() || own != p.general && held(own) > 0 {
 		if conn, err := p.take(ctx, own); err == nil || !p.worthWaiting(ctx) {
 			return conn, err
 		}
 	}
+	turn := p.readersTurn
+	if writing {
+		turn = p.writersTurn
+	}
 	select {
-	case p.turn <- struct{}{}:
-		defer func() { <-p.turn }()
+	case turn <- struct{}{}:
+		defer func() { <-turn }()
 	case <-ctx.Done():
 		return nil, ctx.Err()
 	}
 	for {
 		released := p.released.wait()
-		if conn := p.takeIdle(ctx, own); conn != nil {
+		if conn := p.takeIdle(ctx, p.lenders(own, writing)); conn != nil {
 			p.warn()
 			return conn, nil
 		}
@@ -140,11 +145,19 @@ func (p *pools) take(ctx context.Context, pool *pgxpool.Pool) (*pgxpool.Conn, er
 	return conn, err
 }
 
-func (p *pools) takeIdle(ctx context.Context, own *pgxpool.Pool) *pgxpool.Conn {
-	candidates := []*pgxpool.Pool{own}
-	if held(own) == 0 {
-		candidates = p.all()
+// lenders are the pools to take a connection from during a refusal. A write may wait for a
+// standby, so it gets the follower's only if that is the last, and reads go on meanwhile.
+func (p *pools) lenders(own *pgxpool.Pool, writing bool) []*pgxpool.Pool {
+	switch {
+	case writing && held(own) > 0:
+		return []*pgxpool.Pool{own}
+	case writing && held(p.general, p.commit) > 0:
+		return []*pgxpool.Pool{p.general, p.commit}
 	}
+	return p.all()
+}
+
+func (p *pools) takeIdle(ctx context.Context, candidates []*pgxpool.Pool) *pgxpool.Conn {
 	for _, pool := range candidates {
 		if pool.Stat().IdleConns() > 0 {
 			if conn, err := p.take(ctx, pool); err == nil {
@@ -163,8 +176,7 @@ func (p *pools) release(conn *pgxpool.Conn) {
 }
 
 func (p *pools) warn() {
-	if time.Since(p.warned) > time.Minute {
-		p.warned = time.Now()
+	if last, now := p.warned.Load(), time.Now().Unix(); now-last > 60 && p.warned.CompareAndSwap(last, now) {
 		p.logger.Warn("the database gives this node no more connections, so work waits for those it has",
 			"connections", held(p.all()...), "error", p.refusal.Load().err)
 	}

@@ -24,8 +24,7 @@ var fixedSettings = map[string]string{
 	// A warning is the only sign that a commit did not wait for the standby.
 	"client_min_messages": "warning",
 
-	// The node keeps its own time, and knows what a statement may take.
-	"statement_timeout":   "0",
+	// The node keeps its own time, and knows what a statement may take. statement_timeout is lifted too, unless the URL sets it.
 	"lock_timeout":        "0",
 	"transaction_timeout": "0",
 	// An idle connection is one that the node may not get back.
@@ -111,8 +110,8 @@ func (d *database) setUp(ctx context.Context, conn *pgx.Conn) error {
 	if durability == "remote_apply" {
 		settings["synchronous_commit"] = durability
 	}
-	if d.ownTimeout {
-		delete(settings, "statement_timeout")
+	if d.statementTimeout != "" {
+		settings["statement_timeout"] = d.statementTimeout
 	}
 	if s.settings, err = json.Marshal(settings); err != nil || s.shared {
 		return err

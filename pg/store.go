@@ -55,13 +55,15 @@ type Store struct {
 	// news holds a request for an announcement.
 	news chan struct{}
 
-	expiredBlobs, expiredRequests, expiredVotes expiryIndex
+	expiredBlobs, expiredRequests, expiredVotes *expiryIndex
 
 	// away is set while Follow fails, so that other calls fail at once.
 	away    atomic.Bool
 	standby atomic.Bool
 	// hadNews is set if Follow last found transactions.
 	hadNews atomic.Bool
+	// pageLength is how many entries of the log to ask for; 0 for the most.
+	pageLength atomic.Int64
 
 	// life ends on Close. Shared work runs under it, never under one caller's context.
 	life    context.Context
@@ -74,6 +76,7 @@ func Open(ctx context.Context, config Config) (_ *Store, err error) {
 	config.TransactionTimeout = cmp.Or(config.TransactionTimeout, 30*time.Second)
 	config.Logger = cmp.Or(config.Logger, slog.Default())
 	s := &Store{config: config, node: rand.Text(), news: make(chan struct{}, 1)}
+	s.expiredBlobs, s.expiredRequests, s.expiredVotes = newExpiryIndex(), newExpiryIndex(), newExpiryIndex()
 	s.commits = batch.New(s.commitAll)
 
 	if s.database, err = findDatabase(ctx, config); err != nil {

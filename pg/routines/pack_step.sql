@@ -36,11 +36,12 @@ BEGIN
 
     UPDATE blobs SET expires_at = now() WHERE id = ANY (released);
 
-    -- The log entries that describe nothing any more.
+    -- The log entries that describe nothing any more. Keys are often overwritten in
+    -- their entry's order, so one that is left is found sooner in any other.
     DELETE FROM transactions t
     WHERE t.tid = ANY (array_remove(emptied, last) || ARRAY(SELECT tid FROM transactions WHERE tid >= first AND tid < last))
       AND NOT EXISTS (
-          SELECT FROM unnest(string_to_array(t.changes, E'\n')) line
+          SELECT FROM (SELECT line FROM unnest(string_to_array(t.changes, E'\n')) line ORDER BY hashtext(line) OFFSET 0) shuffled
           WHERE left(line, 1) = space_number('objects')::text AND (
               SELECT true FROM revisions r WHERE r.space = space_number('objects') AND r.key = substr(line, 3) AND r.tid = t.tid));
 
