@@ -61,6 +61,20 @@ func TestNodeMakesDoWithItsConnectionsWhenNoMoreCanBeHad(t *testing.T) {
 	testnode.Eventually(t, "the node recovers", func() bool { return n.Get("/v1/objects/k").Body == "y" })
 }
 
+func TestDatabaseThatIsOnlySlowCostsNoConnection(t *testing.T) {
+	t.Parallel()
+	cluster := pgtest.NewCluster(t)
+	pgtest.Exec(t, cluster.URL(), "CREATE ROLE node LOGIN; CREATE SCHEMA AUTHORIZATION node")
+	n := testnode.Start(t, pgtest.With(cluster.URL(), "user", "node"))
+	n.Put("k", "x")
+	pgtest.Exec(t, cluster.URL(), "ALTER ROLE node CONNECTION LIMIT 0")
+	release := otherSession(t, cluster.URL(), "BEGIN; LOCK node.store")
+	n.Get("/readyz").Want(503)
+	release()
+	testnode.Eventually(t, "the node recovers", func() bool { return n.Get("/v1/objects/k").Body == "x" })
+	n.Put("k", "y")
+}
+
 func TestWriteThatTimesOutCostsNoConnection(t *testing.T) {
 	t.Parallel()
 	cluster := pgtest.NewCluster(t)

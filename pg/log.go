@@ -88,8 +88,10 @@ func (s *Store) Follow(ctx context.Context, after tidemark.TID) (LogPage, error)
 	bounded, cancel := context.WithTimeout(ctx, followTimeout)
 	defer cancel()
 	var page LogPage
+	var answered bool
 	read := func(ctx context.Context, conn *session) (err error) {
 		page, err = s.readNews(ctx, conn, after)
+		answered = !conn.conn.IsClosed()
 		return err
 	}
 	err := s.try(bounded, s.following, read)
@@ -108,8 +110,8 @@ func (s *Store) Follow(ctx context.Context, after tidemark.TID) (LogPage, error)
 	case !s.away.Swap(true):
 		s.config.Logger.Error("the database is away", "error", err)
 	}
-	// A follower that got no turn on the node's last connection has learnt nothing against it.
-	if !wasUnsent(err) || !isTimeout(err) || !s.pools.refused() {
+	// If the database is only slow, or the node's last connection busy, others may not be had again.
+	if crowded := wasUnsent(err) && isTimeout(err) && s.pools.refused(); !answered && !crowded {
 		s.database.sockets.closeAll()
 		s.pools.reset()
 	}
