@@ -115,7 +115,7 @@ func TestCancelledStatementIsNotBlamedOnTheConnection(t *testing.T) {
 	testnode.Start(t, database).Stop()
 	otherSession(t, database, "BEGIN; LOCK cache_access")
 	// A timeout in the URL is meant for Tidemark, and is kept.
-	n := testnode.Start(t, pgtest.With(database, "statement_timeout", "500"))
+	n := testnode.Start(t, pgtest.With(database, "statement_timeout", "2s"))
 	n.Post("/v1/cache/sweep", "").WantError(503, tidemark.ErrUnavailable, "statement timeout")
 }
 

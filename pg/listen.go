@@ -4,6 +4,7 @@ import (
 	"context"
 	"time"
 
+	"github.com/jackc/pgerrcode"
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgconn/ctxwatch"
 )
@@ -96,7 +97,7 @@ func (s *Store) announceNews() {
 		}
 		ctx, cancel := context.WithTimeout(s.life, followTimeout)
 		err := s.try(ctx, s.hints, func(ctx context.Context, conn *session) error {
-			return conn.send(ctx, query(`SELECT set_config('lock_timeout', '100ms', true), pg_notify('tidemark', $1)`, s.node))
+			return conn.send(ctx, query(`SELECT set_config('lock_timeout', '1s', true), pg_notify('tidemark', $1)`, s.node))
 		})
 		cancel()
 		refused := sqlState(err) != "" && !isConnectionLoss(err)
@@ -107,6 +108,9 @@ func (s *Store) announceNews() {
 		rest := 5 * time.Millisecond
 		if failing = refused; err != nil {
 			rest = time.Second
+		}
+		if err != nil && (!refused || sqlState(err) == pgerrcode.LockNotAvailable) {
+			s.announce()
 		}
 		sleep(s.life, rest, nil)
 	}

@@ -68,13 +68,15 @@ func TestReleasedNodesSweepNoLongerDropsRevisions(t *testing.T) {
 	released, current := binaries(t)
 	database := pgtest.NewDatabase(t)
 	old := released.serve(t, "--database-url", database)
-	upgraded := current.serve(t, "--database-url", database)
+	// This migrates, and unlike a node does not sweep.
+	current.run(t, "token", "list", "--database-url", database)
+	old.Do("DELETE", "/v1/cache/bodies/k?purge=true", "").Want(200)
 	left := func(sweeper *node) int {
-		old.Do("DELETE", "/v1/cache/bodies/k?purge=true", "").Want(200)
 		sweeper.Post("/v1/cache/sweep", "").Want(200)
 		return pgtest.Value[int](t, database, "SELECT count(*) FROM revisions")
 	}
-	equal(t, "markers left by the released node, then by the new one", []bool{left(old) > 0, left(upgraded) > 0}, []bool{true, false})
+	equal(t, "markers left by the released node", left(old), 1)
+	equal(t, "markers left by the new one", left(current.serve(t, "--database-url", database)), 0)
 }
 
 func TestReleasedDumpRestoresOverAnUpgradedStore(t *testing.T) {
