@@ -63,16 +63,27 @@ func TestNodeMakesDoWithItsConnectionsWhenNoMoreCanBeHad(t *testing.T) {
 
 func TestDatabaseThatIsOnlySlowCostsNoConnection(t *testing.T) {
 	t.Parallel()
-	cluster := pgtest.NewCluster(t)
-	pgtest.Exec(t, cluster.URL(), "CREATE ROLE node LOGIN; CREATE SCHEMA AUTHORIZATION node")
-	n := testnode.Start(t, pgtest.With(cluster.URL(), "user", "node"))
-	n.Put("k", "x")
-	pgtest.Exec(t, cluster.URL(), "ALTER ROLE node CONNECTION LIMIT 0")
-	release := otherSession(t, cluster.URL(), "BEGIN; LOCK node.store")
-	n.Get("/readyz").Want(503)
-	release()
-	testnode.Eventually(t, "the node recovers", func() bool { return n.Get("/v1/objects/k").Body == "x" })
-	n.Put("k", "y")
+	for table, ready := range map[string]int{"store": 503, "revisions": 200} {
+		t.Run(table, func(t *testing.T) {
+			t.Parallel()
+			cluster := pgtest.NewCluster(t)
+			pgtest.Exec(t, cluster.URL(), "CREATE ROLE node LOGIN; CREATE SCHEMA AUTHORIZATION node")
+			n := testnode.Start(t, pgtest.With(cluster.URL(), "user", "node")+"&pool_max_conns=30")
+			n.Put("k", "x")
+			pgtest.Exec(t, cluster.URL(), "ALTER ROLE node CONNECTION LIMIT 0")
+			release := otherSession(t, cluster.URL(), "BEGIN; LOCK node."+table)
+			var reading sync.WaitGroup
+			for range 10 {
+				reading.Go(func() { n.Get("/v1/history/k") })
+			}
+			awaitSession(t, cluster.URL(), "wait_event = 'relation' AND query_start < now() - interval '500 milliseconds'")
+			n.Get("/readyz").Want(ready)
+			release()
+			reading.Wait()
+			testnode.Eventually(t, "the node recovers", func() bool { return n.Get("/v1/objects/k").Body == "x" })
+			n.Put("k", "y")
+		})
+	}
 }
 
 func TestWriteThatTimesOutCostsNoConnection(t *testing.T) {
@@ -108,7 +119,7 @@ func TestReadsKeepAConnectionWhenWritesHaveTheRest(t *testing.T) {
 		go func() { answered <- n.Post("/v1/blobs", "x").Status }()
 	}
 	awaitSession(t, cluster.URL(), "wait_event = 'SyncRep' AND query_start < now() - interval '300 milliseconds'")
-	n.Get("/v1/history/k").Want(200)
+	n.Get("/v1/objects/k").WantValue("x")
 	equal(t, "uploads answered before the read", len(answered), 0)
 	cluster.Set("synchronous_standby_names", "")
 	for range uploads {

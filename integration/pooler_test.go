@@ -1,10 +1,13 @@
 package integration_test
 
 import (
+	"context"
 	"fmt"
+	"net/http"
 	"os"
 	"path/filepath"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -52,6 +55,33 @@ func TestWorksBehindPgBouncerInTransactionModeAndLeavesNoTrace(t *testing.T) {
 					(SELECT string_agg(name, ' ') FROM pg_prepared_statements), (SELECT string_agg(name, ' ') FROM pg_listening_channels() name))`), "")
 			}
 		})
+	}
+}
+
+// PgBouncer 1.18 exits if the sender of a cancel request hangs up before it does.
+func TestClientsThatHangUpHarmNeitherThePoolerNorOtherRequests(t *testing.T) {
+	t.Parallel()
+	cluster := pgtest.NewCluster(t)
+	n := testnode.Start(t, pgbouncer(t, cluster, "transaction"))
+	n.Put("k", "x")
+	const waiting = "pg_stat_activity WHERE wait_event = 'relation'"
+	for range 5 {
+		release := otherSession(t, cluster.URL(), "BEGIN; LOCK revisions")
+		ctx, hangUp := context.WithCancel(t.Context())
+		var asking sync.WaitGroup
+		asking.Go(func() {
+			request, _ := http.NewRequestWithContext(ctx, http.MethodGet, n.URL+"/v1/history/k", nil)
+			if response, err := n.HTTP.Do(request); err == nil {
+				t.Error("answered", response.Status, response.Body.Close())
+			}
+		})
+		awaitSession(t, cluster.URL(), "wait_event = 'relation' AND query LIKE '%description%'")
+		backend := pgtest.Value[int](t, cluster.URL(), "SELECT pid FROM "+waiting+" AND query LIKE '%description%'")
+		hangUp()
+		asking.Wait()
+		awaitSession(t, cluster.URL(), fmt.Sprint("pid = ", backend, " AND query NOT LIKE '%description%'"))
+		release()
+		n.Get("/v1/history/k").Want(200)
 	}
 }
 

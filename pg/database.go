@@ -10,7 +10,6 @@ import (
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
-	"github.com/jackc/pgx/v5/pgconn/ctxwatch"
 	"github.com/jackc/pgx/v5/pgxpool"
 )
 
@@ -88,10 +87,7 @@ func (d *database) parse(config Config) (err error) {
 	conn.ConnectTimeout = cmp.Or(conn.ConnectTimeout, followTimeout*3/4)
 	conn.DialFunc = d.sockets.track(conn.DialFunc)
 	conn.RuntimeParams["application_name"] = cmp.Or(conn.RuntimeParams["application_name"], "tidemark")
-	// A statement that its caller gives up on is cancelled. Closing the connection is the last resort.
-	conn.BuildContextWatcherHandler = func(c *pgconn.PgConn) ctxwatch.Handler {
-		return &pgconn.CancelRequestContextWatcherHandler{Conn: c, CancelRequestDelay: patience / 10, DeadlineDelay: patience}
-	}
+	conn.BuildContextWatcherHandler = newCanceller
 	conn.OnNotice = noticeCutWait
 	// Behind a pooler any connection may be handed notifications, which pgx would queue for ever.
 	conn.OnNotification = func(*pgconn.PgConn, *pgconn.Notification) {}

@@ -14,8 +14,6 @@ const (
 	// followTimeout decides how soon a silent database counts as away.
 	followTimeout = 4 * time.Second
 	queryTimeout  = 15 * time.Second
-	// patience is how long the database has to end a statement that is no longer wanted.
-	patience = time.Second
 )
 
 // lane is a kind of work, and its share of the connections.
@@ -37,6 +35,8 @@ const (
 	// atMostOnce writes are sent again only if they are known to have done nothing.
 	atMostOnce
 )
+
+func (l *lane) isWrite() bool { return l.effect >= repeatable }
 
 // lanes keep one kind of work from starving another. Scans can be slow, and writes
 // wait for as long as a standby is away, but some connections are always left for loads.
@@ -80,11 +80,15 @@ func (s *Store) do(ctx context.Context, l *lane, timeout time.Duration, fn func(
 		if err == nil {
 			return nil
 		}
-		if l.effect >= repeatable && mayHaveCommitted(err) {
+		if l.isWrite() && mayHaveCommitted(err) {
 			doubt = err
 		}
 		mayRepeat := attempt == 1 && (doubt == nil || l.effect == repeatable) && bounded.Err() == nil && !s.away.Load()
-		if mayRepeat && (isConnectionLoss(err) || pgerrcode.IsTransactionRollback(sqlState(err)) || lacksRoutine(err) && s.reinstallRoutines(bounded)) {
+		if mayRepeat && lacksRoutine(err) {
+			if err = s.reinstallRoutines(bounded); err == nil {
+				continue
+			}
+		} else if mayRepeat && (isConnectionLoss(err) || pgerrcode.IsTransactionRollback(sqlState(err))) {
 			continue
 		}
 		if doubt != nil {
@@ -104,7 +108,7 @@ func (s *Store) try(ctx context.Context, l *lane, fn func(context.Context, *sess
 			return unsentError{ctx.Err()}
 		}
 	}
-	pooled, err := s.pools.acquire(ctx, l.pool, l.effect >= repeatable)
+	pooled, err := s.pools.acquire(ctx, l)
 	if err != nil {
 		return unsentError{err}
 	}

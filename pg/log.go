@@ -111,7 +111,7 @@ func (s *Store) Follow(ctx context.Context, after tidemark.TID) (LogPage, error)
 		s.config.Logger.Error("the database is away", "error", err)
 	}
 	// If the database is only slow, or the node's last connection busy, others may not be had again.
-	if crowded := wasUnsent(err) && isTimeout(err) && s.pools.refused(); !answered && !crowded {
+	if busy := wasUnsent(err) && isTimeout(err) && s.pools.crowded(); !answered && !busy {
 		s.database.sockets.closeAll()
 		s.pools.reset()
 	}

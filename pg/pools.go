@@ -30,6 +30,8 @@ type pools struct {
 	// warned is when the refusal was last logged, in Unix seconds.
 	warned   atomic.Int64
 	released signal
+	// wasReset ends the waiting.
+	wasReset signal
 }
 
 type refusal struct {
@@ -79,6 +81,7 @@ func (p *pools) reset() {
 	for _, pool := range p.all() {
 		pool.Reset()
 	}
+	p.wasReset.raise()
 }
 
 // suspectAll has each idle connection tested before its next use. Whatever ended one may have ended them all.
@@ -98,26 +101,35 @@ func (p *pools) refused() bool {
 	return last != nil && time.Since(last.at) < refusalTerm
 }
 
-// acquire returns a connection of a pool or, if that can get none, of another.
-func (p *pools) acquire(ctx context.Context, own *pgxpool.Pool, writing bool) (*pgxpool.Conn, error) {
+// crowded reports whether the server itself has refused a connection, so lately that one lent since may still be in use.
+func (p *pools) crowded() bool {
+	last := p.refusal.Load()
+	return last != nil && sqlState(last.err) != "" && time.Since(last.at) < queryTimeout+2*followTimeout
+}
+
+// acquire returns a connection of a lane's pool or, if that can get none, of another.
+func (p *pools) acquire(ctx context.Context, l *lane) (*pgxpool.Conn, error) {
+	own, wasReset := l.pool, p.wasReset.wait()
 	if !p.refused() || own != p.general && held(own) > 0 {
 		if conn, err := p.take(ctx, own); err == nil || !p.worthWaiting(ctx) {
 			return conn, err
 		}
 	}
 	turn := p.readersTurn
-	if writing {
+	if l.isWrite() {
 		turn = p.writersTurn
 	}
 	select {
 	case turn <- struct{}{}:
 		defer func() { <-turn }()
+	case <-wasReset:
+		return nil, p.refusal.Load().err
 	case <-ctx.Done():
 		return nil, ctx.Err()
 	}
 	for {
 		released := p.released.wait()
-		if conn := p.takeIdle(ctx, p.lenders(own, writing)); conn != nil {
+		if conn := p.takeIdle(ctx, p.lenders(l)); conn != nil {
 			p.warn()
 			return conn, nil
 		}
@@ -126,7 +138,12 @@ func (p *pools) acquire(ctx context.Context, own *pgxpool.Pool, writing bool) (*
 				return conn, err
 			}
 		}
-		sleep(ctx, 50*time.Millisecond, released)
+		select {
+		case <-released:
+		case <-time.After(50 * time.Millisecond):
+		case <-wasReset:
+			return nil, p.refusal.Load().err
+		}
 	}
 }
 
@@ -145,13 +162,13 @@ func (p *pools) take(ctx context.Context, pool *pgxpool.Pool) (*pgxpool.Conn, er
 	return conn, err
 }
 
-// lenders are the pools to take a connection from during a refusal. A write may wait for a
-// standby, so it gets the follower's only if that is the last, and reads go on meanwhile.
-func (p *pools) lenders(own *pgxpool.Pool, writing bool) []*pgxpool.Pool {
+// lenders are the pools to take a connection from during a refusal. Work that can take
+// long gets the follower's only if that is the last, so that loads and streams go on.
+func (p *pools) lenders(l *lane) []*pgxpool.Pool {
 	switch {
-	case writing && held(own) > 0:
-		return []*pgxpool.Pool{own}
-	case writing && held(p.general, p.commit) > 0:
+	case l.isWrite() && held(l.pool) > 0:
+		return []*pgxpool.Pool{l.pool}
+	case (l.isWrite() || l.slots != nil) && held(p.general, p.commit) > 0:
 		return []*pgxpool.Pool{p.general, p.commit}
 	}
 	return p.all()

@@ -15,6 +15,7 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
+	"github.com/tidemark-db/tidemark"
 	"github.com/tidemark-db/tidemark/migrations"
 )
 
@@ -101,15 +102,16 @@ func (s *Store) migrate(ctx context.Context, onlyCheck bool) error {
 
 // reinstallRoutines is for a running node that misses them. It never migrates: tables
 // that are absent may be in the middle of a restore, and must not give way to an empty store.
-func (s *Store) reinstallRoutines(ctx context.Context) bool {
+func (s *Store) reinstallRoutines(ctx context.Context) error {
 	err := s.migrate(ctx, true)
 	if err == nil {
 		err = s.installRoutines(ctx)
 	}
 	if err != nil {
-		s.config.Logger.Error("the database lacks this release's tables or routines: if it was replaced, restart the node", "error", err)
+		s.config.Logger.Error("this node's stored routines are gone or were restored, and it cannot set them up again", "error", err)
+		return tidemark.ErrUnavailable.Errorf("this node's database is being restored or was replaced: try again shortly, or try another node")
 	}
-	return err == nil
+	return nil
 }
 
 // installRoutines does nothing unless both the node and the database take writes.

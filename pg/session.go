@@ -187,6 +187,8 @@ func (s *session) sendShared(ctx context.Context, statements []statement) (err e
 	}
 	if err != nil && !s.conn.IsClosed() && s.conn.PgConn().TxStatus() != 'I' {
 		// If this fails too, the pool closes the connection.
+		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), patience)
+		defer cancel()
 		_, _ = s.conn.Exec(ctx, `ROLLBACK`)
 	}
 	return err
