@@ -24,26 +24,28 @@ type canceller struct {
 	// The fields below belong to one cancellation.
 	deadline time.Time
 	request  *time.Timer
-	outcome  chan error
+	sent     chan struct{}
 }
 
 func newCanceller(conn *pgconn.PgConn) ctxwatch.Handler { return &canceller{conn: conn} }
 
 func (c *canceller) HandleCancel(context.Context) {
-	outcome := make(chan error, 1)
-	c.deadline, c.outcome = time.Now().Add(patience), outcome
+	sent := make(chan struct{})
+	c.deadline, c.sent = time.Now().Add(patience), sent
 	_ = c.conn.Conn().SetDeadline(c.deadline)
 	c.request = time.AfterFunc(cancelDelay, func() {
 		ctx, cancel := context.WithTimeout(context.Background(), queryTimeout)
 		defer cancel()
-		outcome <- c.conn.CancelRequest(ctx)
+		// If this fails, the deadline ends the statement.
+		_ = c.conn.CancelRequest(ctx)
+		close(sent)
 	})
 }
 
 func (c *canceller) HandleUnwatchAfterCancel() {
 	if !c.request.Stop() {
 		select {
-		case <-c.outcome:
+		case <-c.sent:
 		case <-time.After(time.Until(c.deadline)):
 			// The request is still on its way, so no other statement may follow.
 			_ = c.conn.Conn().Close()
