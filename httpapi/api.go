@@ -18,6 +18,7 @@ import (
 	"github.com/tidemark-db/tidemark/internal/objects"
 	"github.com/tidemark-db/tidemark/internal/settings"
 	"github.com/tidemark-db/tidemark/internal/webdav/gateway"
+	"github.com/tidemark-db/tidemark/internal/webdav/ledger"
 	"github.com/tidemark-db/tidemark/invalidations"
 	"github.com/tidemark-db/tidemark/pg"
 	"github.com/tidemark-db/tidemark/resourcecache"
@@ -31,6 +32,7 @@ type Config struct {
 	Follower  *invalidations.Follower
 	Objects   *objects.Reader
 	Resources *resourcecache.Cache
+	Ledger    *ledger.Ledger
 	// Gateway is nil when there is no origin.
 	Gateway *gateway.Gateway
 	// Authenticate is nil when access control is off.
@@ -81,7 +83,10 @@ func (a *API) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 // hand over the encoded path for some requests and the decoded one for others.
 func routeByDecodedPath(next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		chi.RouteContext(r.Context()).RoutePath = r.URL.Path
+		routing := chi.RouteContext(r.Context())
+		if routing.RoutePath = r.URL.Path; isDAVPath(r.URL.Path) {
+			routing.RouteMethod = davRouteMethod(r)
+		}
 		next.ServeHTTP(w, r)
 	})
 }

@@ -8,7 +8,6 @@ import (
 	"net/http"
 	"strconv"
 	"strings"
-	"time"
 
 	"github.com/go-chi/chi/v5"
 	"github.com/go-json-experiment/json/jsontext"
@@ -49,7 +48,7 @@ func (a *API) cacheRoutes() []route {
 }
 
 func (a *API) getBody(x *exchange) error {
-	id, want := x.key(), x.freshness()
+	id, want := x.entryID(), x.freshness()
 	if x.query.Has("etag") && x.query.Get("etag") == "" {
 		x.note("etag", errors.New("empty: give one, or leave it out to use the cached one"))
 	}
@@ -63,7 +62,7 @@ func (a *API) getBody(x *exchange) error {
 	if err != nil {
 		return err
 	}
-	return x.serveValue(found.Revision, quoteETag(found.ETag), time.Time{})
+	return x.serveValue(found.Revision, quoteETag(found.ETag))
 }
 
 func quoteETag(etag string) string {
@@ -77,7 +76,7 @@ func getEntry[V interface{ AppendFields([]byte) []byte }](
 	get func(context.Context, tidemark.Key, invalidations.Freshness) (resourcecache.Found[V], error),
 ) func(*exchange) error {
 	return func(x *exchange) error {
-		id, want := x.key(), x.freshness()
+		id, want := x.entryID(), x.freshness()
 		if x.invalid != nil {
 			return x.invalid
 		}
@@ -126,7 +125,7 @@ func (x *exchange) cacheWritten(written resourcecache.Written, err error) error 
 }
 
 func (a *API) putBody(x *exchange) error {
-	id, by, body := x.key(), x.cacheWriter(), pg.Write{ETag: x.query.Get("etag")}
+	id, by, body := x.entryID(), x.cacheWriter(), pg.Write{ETag: x.query.Get("etag")}
 	if strings.Trim(body.ETag, `" `) == "" {
 		x.note("etag", errors.New("missing: a body is stored under the resource's etag"))
 	}
@@ -143,7 +142,7 @@ func putEntry[B, V any](x *exchange,
 	put func(context.Context, tidemark.Key, resourcecache.Writer, func(*V) (*V, error)) (resourcecache.Written, error),
 	apply func(B, *V) (*V, error),
 ) error {
-	id, by := x.key(), x.cacheWriter()
+	id, by := x.entryID(), x.cacheWriter()
 	data, err := x.document()
 	if err != nil {
 		return err
@@ -192,7 +191,7 @@ func (a *API) patchChildren(x *exchange) error {
 }
 
 func (a *API) deleteEntry(x *exchange, space tidemark.Space) error {
-	id, by, purge := x.key(), x.cacheWriter(), x.choice("purge", "false", "true")
+	id, by, purge := x.entryID(), x.cacheWriter(), x.choice("purge", "false", "true")
 	if x.invalid != nil {
 		return x.invalid
 	}
@@ -205,6 +204,9 @@ func (a *API) listEntries(x *exchange, space tidemark.Space) error {
 	page, want := x.paging(1000), x.freshness()
 	if x.invalid != nil {
 		return x.invalid
+	}
+	if !x.seesReserved() {
+		page.End = resource.Reserved
 	}
 	found, err := a.config.Objects.List(x.context(), query, page, want)
 	if err != nil {
@@ -232,11 +234,18 @@ func (a *API) invalidatePrefix(x *exchange) error {
 			return err
 		}
 	}
+	if err := x.allowEntry(tidemark.Key(*request.Prefix)); err != nil {
+		return err
+	}
 	tid, count, err := a.config.Resources.Invalidate(x.context(), *request.Prefix, x.grant.Identity)
 	if err != nil {
 		return err
 	}
-	return reply(x, http.StatusOK, wire.Invalidated{TID: tid, Invalidated: count})
+	last, err := a.config.Ledger.ForgetPrefix(x.context(), *request.Prefix, x.grant.Identity)
+	if err != nil {
+		return err
+	}
+	return reply(x, http.StatusOK, wire.Invalidated{TID: max(tid, last), Invalidated: count})
 }
 
 func (a *API) sweep(x *exchange) error {

@@ -1,14 +1,10 @@
 package httpapi
 
 import (
-	"bufio"
-	"errors"
-	"io"
 	"maps"
 	"net/http"
-	"path"
+	"slices"
 	"strings"
-	"time"
 
 	"github.com/go-chi/chi/v5"
 
@@ -19,42 +15,74 @@ import (
 	"github.com/tidemark-db/tidemark/internal/wire"
 )
 
-const davWrites = "PUT POST PATCH DELETE PROPPATCH MKCOL COPY MOVE LOCK UNLOCK"
+// These are the methods of HTTP and WebDAV itself, whose effect is known from their path and headers.
+const (
+	davReads  = "GET HEAD OPTIONS PROPFIND"
+	davWrites = "PUT POST PATCH DELETE PROPPATCH MKCOL COPY MOVE LOCK UNLOCK"
+)
+
+var davMethods = strings.Fields(davReads + " " + davWrites)
 
 func init() {
-	for method := range strings.FieldsSeq(davWrites + " PROPFIND") {
+	for _, method := range davMethods {
 		chi.RegisterMethod(method)
 	}
 }
 
+func isDAVPath(path string) bool { return path == dav.Mount || strings.HasPrefix(path, dav.Mount+"/") }
+
+// davRouteMethod returns the method whose route takes a request: there is no end to those of WebDAV's extensions.
+func davRouteMethod(r *http.Request) string {
+	switch {
+	case slices.Contains(davMethods, r.Method) && !dav.IsOverridden(r.Header):
+		return r.Method
+	case dav.IsSafe(r.Method, r.Header):
+		return http.MethodOptions
+	}
+	return http.MethodPost
+}
+
 func (a *API) davRoutes() []route {
-	routes := []route{{method: "GET", pattern: "/v1/resources/*", role: auth.Read, handle: a.throughGateway(a.resource)}}
+	routes := []route{{method: "GET", pattern: "/v1/resources/*", role: auth.Read, forOrigin: true, handle: a.resource}}
 	for _, pattern := range []string{dav.Mount, dav.Mount + "/*"} {
 		routes = append(routes,
-			route{method: "GET HEAD", pattern: pattern, role: auth.Read, anyParams: true, handle: a.throughGateway(a.davGet)},
-			route{method: "PROPFIND", pattern: pattern, role: auth.Read, anyParams: true, conditions: anyCondition, handle: a.throughGateway(a.propfind)},
-			route{method: "OPTIONS", pattern: pattern, role: auth.Read, anyParams: true, conditions: anyCondition, handle: a.throughGateway(a.davPass)},
-			route{method: davWrites, pattern: pattern, role: auth.Write, anyParams: true, conditions: anyCondition, handle: a.throughGateway(a.davWrite)})
+			route{method: davReads, pattern: pattern, role: auth.Read, forOrigin: true, anyParams: true, conditions: anyCondition, handle: a.dav},
+			route{method: davWrites, pattern: pattern, role: auth.Write, forOrigin: true, anyParams: true, conditions: anyCondition, handle: a.dav})
 	}
 	return routes
 }
 
-// throughGateway gives a handler the id of the resource in the path.
-func (a *API) throughGateway(handle func(x *exchange, id string) error) func(*exchange) error {
-	return func(x *exchange) error {
-		if a.config.Gateway == nil {
-			return tidemark.ErrNoRoute.Errorf("this node fronts no WebDAV server: start it with --origin")
-		}
-		x.cacheStatus(gateway.Bypass)
-		id, err := dav.ID(x.request.PathValue("*"))
-		if err == nil {
-			err = x.allowResources(id)
-		}
-		if err != nil {
-			return err
-		}
-		return handle(x, id)
+var errNoOrigin = tidemark.ErrNoRoute.Errorf("this node fronts no WebDAV server: start it with --origin")
+
+func (a *API) dav(x *exchange) error {
+	g := a.config.Gateway
+	if g == nil {
+		return errNoOrigin
 	}
+	x.cacheStatus(gateway.Bypass)
+	r, err := x.forwarded()
+	if err != nil {
+		return err
+	}
+	var reply *gateway.Reply
+	switch {
+	case !dav.IsSafe(r.Method, r.Header):
+		reply, err = g.Write(x.context(), &r.Request, r.destination, r.named, x.grant.Identity)
+	case r.Method == http.MethodGet || r.Method == http.MethodHead:
+		reply, err = g.Get(x.context(), &r.Request)
+	case r.Method == "PROPFIND":
+		reply, err = g.Propfind(x.context(), &r.Request)
+	default:
+		reply, err = g.Pass(x.context(), &r.Request)
+	}
+	defer reply.Close()
+	if x.cacheStatus(reply.Source); r.upload != nil {
+		err = r.upload.end(err)
+	}
+	if err != nil {
+		return err
+	}
+	return x.sendReply(reply)
 }
 
 // allowResources lets a prefix that ends in a slash cover the collection it names.
@@ -76,82 +104,63 @@ func (x *exchange) cacheStatus(source gateway.Source) {
 	x.Header()["Cache-Status"] = []string{string(source)}
 }
 
-func (a *API) davGet(x *exchange, id string) error {
-	// Etags are passed on as the origin wrote them, and only it can say whether one matches.
-	if x.request.Header["If"] != nil || x.request.Header["If-Match"] != nil || strings.HasSuffix(x.request.URL.Path, "/") {
-		return a.davPass(x, id)
+func (a *API) resource(x *exchange) error {
+	g := a.config.Gateway
+	if g == nil {
+		return errNoOrigin
 	}
-	source, err := a.config.Gateway.Get(x.context(), id, x.request.Method == http.MethodHead, func(body gateway.Body, source gateway.Source) error {
-		x.cacheStatus(source)
-		content := body.Spooled(x.context())
-		if content == nil {
-			return x.serveValue(body.Revision, body.ETag, body.Modified)
-		}
-		x.Header()["Content-Type"], x.Header()["Content-Security-Policy"] = []string{body.ContentType}, sandbox
-		if body.ETag != "" {
-			x.Header().Set("ETag", body.ETag)
-		}
-		return x.serveContent(content, body.Revision.Revision, body.Modified)
-	})
-	if errors.Is(err, gateway.ErrBypass) {
-		return a.davPass(x, id)
+	x.cacheStatus(gateway.Bypass)
+	target, err := dav.TargetOf(x.request.PathValue("*"))
+	if err == nil {
+		err = x.allowResources(target.ID)
 	}
-	x.cacheStatus(source)
-	return err
-}
-
-var xmlType = []string{"application/xml; charset=utf-8"}
-
-func (a *API) propfind(x *exchange, id string) error {
-	b, err := x.body(maxDavBody, "the limit for PROPFIND")
 	if err != nil {
 		return err
 	}
-	data, err := b.all()
-	if err != nil {
+	answer, err := g.Resource(x.context(), dav.Target{ID: target.ID}, x.headerForOrigin(), true)
+	if x.cacheStatus(answer.Source); err != nil {
 		return err
 	}
-	query, err := dav.ParseQuery(data)
-	if err != nil {
-		return locate("the PROPFIND's body", err)
+	if answer.Age != "" {
+		x.Header().Set("Age", answer.Age)
 	}
-	depth := strings.ToLower(strings.TrimSpace(x.request.Header.Get("Depth")))
-	infinite := depth == "" || depth == "infinity"
-	if depth != "0" && depth != "1" && !infinite {
-		return tidemark.ErrInvalidRequest.Errorf("Depth must be 0, 1 or infinity")
+	if answer.Listing == nil {
+		return x.originRefusal(answer)
 	}
-	members, source, err := a.config.Gateway.Find(x.context(), id, depth == "1", query)
-	if x.cacheStatus(source); err != nil {
-		return err
-	}
-	if infinite && dav.IsCollection(members[0].Properties) {
-		return x.send(http.StatusForbidden, xmlType, []byte(`<?xml version="1.0" encoding="utf-8"?><D:error xmlns:D="DAV:"><D:propfind-finite-depth/></D:error>`))
-	}
-	x.Header()["Content-Type"] = xmlType
-	x.WriteHeader(http.StatusMultiStatus)
-	out, now, key, prefix := bufio.NewWriterSize(x, min(len(members)<<10, 64<<10)), time.Now(), query.Key(), x.davPrefix()
-	_, _ = io.WriteString(out, dav.MultistatusStart)
-	for _, m := range members {
-		render := func() string { return query.Render(m.ID, m.Properties, now) }
-		// A lock's timeout counts down, so only other resources render the same each time.
-		if dav.IsLocked(m.Properties) {
-			_, _ = out.WriteString(prefix.BeforeHrefs(render()))
-		} else {
-			_, _ = out.WriteString(prefix.BeforeHrefs(m.Rendered(key, render)))
-		}
-	}
-	_, _ = out.WriteString(dav.MultistatusEnd)
-	return out.Flush()
-}
-
-func (a *API) resource(x *exchange, id string) error {
-	members, source, err := a.config.Gateway.Find(x.context(), id, true, dav.Query{})
-	if x.cacheStatus(source); err != nil {
-		return err
-	}
+	members := answer.Listing.Members
 	found := wire.Resource{Properties: maps.Collect(members[0].All), Children: []string{}}
 	for _, child := range members[1:] {
-		found.Children = append(found.Children, path.Base(child.ID))
+		if name := child.Name(); name != "" {
+			found.Children = append(found.Children, name)
+		}
 	}
+	slices.Sort(found.Children)
 	return reply(x, http.StatusOK, found)
+}
+
+// originRefusal puts an answer of the origin that is no listing into this API's terms.
+func (x *exchange) originRefusal(answer *gateway.Reply) error {
+	for _, name := range [...]string{"Www-Authenticate", "Retry-After"} {
+		if values := answer.Header[name]; values != nil {
+			x.Header()[name] = values
+		}
+	}
+	switch answer.Status {
+	case http.StatusNotFound, http.StatusGone:
+		return tidemark.ErrNotFound.Errorf("the origin has no such resource")
+	case http.StatusBadRequest:
+		return tidemark.ErrInvalidRequest.Errorf("the origin refuses this path")
+	case http.StatusUnauthorized:
+		return tidemark.ErrUnauthorized.Errorf("the origin refuses the request's credentials: send those of one of its own users")
+	case http.StatusForbidden:
+		return tidemark.ErrForbidden.Errorf("the origin forbids this")
+	case http.StatusTooManyRequests:
+		return tidemark.ErrOverloaded.Errorf("the origin answered 429: try again later")
+	}
+	if location := answer.Header["Location"]; location != nil {
+		moved := http.Header{"Location": location}
+		x.api.config.Gateway.Origin.PublicReferences(x.davPrefix(), moved)
+		return tidemark.ErrBadOrigin.Errorf("the origin answered %d, and points to %.200q", answer.Status, moved.Get("Location"))
+	}
+	return tidemark.ErrBadOrigin.Errorf("the origin answered %d", answer.Status)
 }

@@ -1,69 +1,91 @@
 package httpapi
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"io"
 	"net/http"
+	"sync"
+	"time"
 
 	"github.com/tidemark-db/tidemark"
 	"github.com/tidemark-db/tidemark/internal/webdav/dav"
 )
 
-// forwardedBody returns the body as it was sent. The origin decides how large a file may be, and what its encoding means.
-func (x *exchange) forwardedBody() (io.Reader, error) {
+// maxDavBody bounds a file that is held in memory, where it can be sent twice.
+const maxDavBody = 1 << 20
+
+// forwardContent gives the request its body as it was sent. The origin decides how large a file may be, and what its encoding means.
+func (x *exchange) forwardContent(r *forwarded) error {
 	source, err := x.encodedBody(1<<60, "")
 	if err != nil {
-		return nil, err
+		return err
 	}
 	if source.size >= 0 && source.size <= maxDavBody {
-		data, err := source.all()
-		return bytes.NewReader(data), err
+		r.Data, err = source.all()
+		return err
 	}
-	stream := &streamedBody{watchedReader: watchedReader{Reader: source}}
+	r.upload = &upload{source: source, content: source}
+	r.Stream, r.Length = r.upload, source.size
 	if !source.arrival.digests.expected() {
-		return stream, nil
-	}
-	// Some origins keep what they got of a request that was cut off, so the digest is checked before they see any.
-	if stream.spool, err = dav.NewSpool(); err != nil {
-		return nil, err
-	}
-	size, err := stream.spool.Fill(io.LimitReader(source, int64(x.api.limits.MaxValueSize)))
-	if err != nil {
-		_ = stream.Close()
-		if _, ours := errors.AsType[*tidemark.Error](source.err); ours {
-			err = source.err
-		}
-		return nil, err
-	}
-	stream.Reader = io.MultiReader(stream.spool.Reader(context.WithoutCancel(x.context()), size), source)
-	return stream, nil
-}
-
-// streamedBody is a body that the origin gets while it is being read.
-type streamedBody struct {
-	watchedReader
-	spool *dav.Spool
-}
-
-// Close frees the spool.
-func (b *streamedBody) Close() error {
-	if b.spool == nil {
 		return nil
 	}
-	return b.spool.Close()
-}
-
-// sendToOrigin does not blame the origin for a body that failed on its way here.
-func (a *API) sendToOrigin(request *http.Request) (*http.Response, error) {
-	response, err := a.config.Gateway.Origin.Do(request)
-	if stream, ok := request.Body.(*streamedBody); ok && err != nil {
-		// A request that was never sent leaves its body open.
-		_ = stream.Close()
-		if fault, ours := errors.AsType[*tidemark.Error](stream.failure()); ours {
-			return nil, fault
+	// Some origins keep what they got of a request that was cut off, so the digest is checked before they see any.
+	limit := int64(x.api.limits.MaxValueSize)
+	spool, err := x.api.config.Gateway.Disk.NewSpool(min(source.size, limit))
+	if err == nil {
+		if _, err = io.Copy(spool, io.LimitReader(source, limit)); err != nil {
+			spool.Close()
 		}
 	}
-	return response, err
+	if errors.Is(err, dav.ErrNoRoom) {
+		x.api.config.Logger.Warn("an upload was refused", "error", err)
+		return tidemark.ErrOverloaded.Errorf("this node has no room to check the upload's digest: try again shortly")
+	} else if err != nil {
+		return err
+	}
+	spool.End(io.EOF)
+	r.upload.spool, r.upload.content = spool, io.MultiReader(spool.Follow(context.Background(), -1), source)
+	return nil
+}
+
+// upload is a body that the origin gets while it is being read: on another goroutine, which may outlive the handler.
+type upload struct {
+	source *body
+	spool  *dav.Spool
+
+	mu      sync.Mutex // guards the fields below, and is held during a read
+	content io.Reader
+	err     error
+}
+
+func (u *upload) Read(p []byte) (int, error) {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	if u.content == nil {
+		return 0, http.ErrBodyReadAfterClose
+	}
+	n, err := u.content.Read(p)
+	if !errors.Is(err, io.EOF) {
+		u.err = err
+	}
+	return n, err
+}
+
+// end stops the reading. If the exchange failed because the body did on its way here, it says so instead of blaming the origin.
+func (u *upload) end(failure error) error {
+	interrupted := false
+	for ; !u.mu.TryLock(); interrupted = true {
+		// A read is waiting for the caller.
+		_ = http.NewResponseController(u.source.arrival.x.ResponseWriter).SetReadDeadline(time.Now())
+		time.Sleep(time.Millisecond)
+	}
+	defer u.mu.Unlock()
+	if u.content = nil; u.spool != nil {
+		u.spool.Close()
+	}
+	if fault, ours := errors.AsType[*tidemark.Error](u.err); ours && failure != nil && !interrupted {
+		return fault
+	}
+	return failure
 }

@@ -45,6 +45,8 @@ var (
 	// noCache keeps a cache in between from presenting an old answer as current.
 	noCache    = []string{"no-cache"}
 	unenforced = &auth.Grant{Role: auth.Admin}
+	// upToOrigin is the grant of a caller whose credentials are the origin's to judge.
+	upToOrigin = &auth.Grant{Role: auth.Write}
 )
 
 func (e *endpoint) ServeHTTP(w http.ResponseWriter, r *http.Request) {
@@ -93,7 +95,9 @@ func (e *endpoint) serve(x *exchange) error {
 
 func (e *endpoint) authorize(x *exchange) (err error) {
 	x.grant = unenforced
-	if authenticate := e.api.config.Authenticate; authenticate != nil {
+	if e.forOrigin && e.api.config.Settings.Passthrough() {
+		x.grant = upToOrigin
+	} else if authenticate := e.api.config.Authenticate; authenticate != nil {
 		if x.grant, err = authenticate(x.request); err != nil {
 			return err
 		}

@@ -93,6 +93,11 @@ func (a *API) verify(x *exchange) error {
 	if err := cmp.Or(x.invalid, x.allowKeys(len(request.Entries)), x.allowReads("entries", request.Entries)); err != nil {
 		return err
 	}
+	for _, entry := range request.Entries {
+		if err := x.allowEntry(entry.Key); err != nil && space != tidemark.Objects {
+			return err
+		}
+	}
 	verified, err := a.config.Objects.Verify(x.context(), space, request.Entries, want)
 	if err != nil {
 		return err

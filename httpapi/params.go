@@ -10,7 +10,9 @@ import (
 	"strings"
 
 	"github.com/tidemark-db/tidemark"
+	"github.com/tidemark-db/tidemark/internal/auth"
 	"github.com/tidemark-db/tidemark/internal/objects"
+	"github.com/tidemark-db/tidemark/internal/resource"
 	"github.com/tidemark-db/tidemark/internal/wire"
 	"github.com/tidemark-db/tidemark/invalidations"
 	"github.com/tidemark-db/tidemark/pg"
@@ -75,6 +77,28 @@ func (x *exchange) key() tidemark.Key {
 		x.invalid = x.grant.Allow(tidemark.Key(key))
 	}
 	return tidemark.Key(key)
+}
+
+// entryID is key for a route of the resource caches.
+func (x *exchange) entryID() tidemark.Key {
+	id := x.key()
+	if x.invalid == nil {
+		x.invalid = x.allowEntry(id)
+	}
+	return id
+}
+
+// seesReserved reports whether the caller may know of the gateway's own entries, which hold
+// its users' files. With no access control, nobody has shown that they may.
+func (x *exchange) seesReserved() bool {
+	return x.grant != unenforced && x.grant.Require(auth.Admin) == nil
+}
+
+func (x *exchange) allowEntry(id tidemark.Key) error {
+	if resource.IsReserved(id) && !x.seesReserved() {
+		return tidemark.ErrForbidden.Errorf("ids that begin with U+10FFFF are the WebDAV gateway's own, and need an admin's credentials")
+	}
+	return nil
 }
 
 // restoreKey undoes a proxy's merging of slashes. The header may change nothing
@@ -179,7 +203,7 @@ func (x *exchange) filter() invalidations.Filter {
 	if spaces == nil {
 		spaces = []string{string(tidemark.Objects)}
 	}
-	var filter invalidations.Filter
+	filter := invalidations.Filter{Reserved: x.seesReserved()}
 	for _, prefix := range prefixes {
 		filter.Prefixes = append(filter.Prefixes, x.prefix(prefix))
 	}

@@ -3,7 +3,6 @@ package httpapi
 import (
 	"errors"
 	"net/http"
-	"strings"
 
 	"github.com/tidemark-db/tidemark"
 	"github.com/tidemark-db/tidemark/internal/wire"
@@ -77,10 +76,11 @@ func (x *exchange) fail(err error) {
 	}
 	header.Del("Etag")
 	header.Del("Content-Encoding")
-	switch problem.Status {
-	case http.StatusServiceUnavailable:
+	// The origin's own word on either stands.
+	switch {
+	case problem.Status == http.StatusServiceUnavailable && header["Retry-After"] == nil:
 		header.Set("Retry-After", "1")
-	case http.StatusUnauthorized:
+	case problem.Status == http.StatusUnauthorized && header["Www-Authenticate"] == nil:
 		x.challenge()
 	}
 	// A failure to send means that the peer has gone.
@@ -91,7 +91,7 @@ func (x *exchange) fail(err error) {
 // browser would put its own dialog over the console.
 func (x *exchange) challenge() {
 	scheme := "Bearer"
-	if path := x.request.URL.Path; path == "/dav" || strings.HasPrefix(path, "/dav/") {
+	if isDAVPath(x.request.URL.Path) {
 		scheme = "Basic"
 	}
 	x.Header().Set("WWW-Authenticate", scheme+` realm="tidemark"`)

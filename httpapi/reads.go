@@ -2,7 +2,6 @@ package httpapi
 
 import (
 	"net/http"
-	"time"
 
 	"github.com/tidemark-db/tidemark"
 	"github.com/tidemark-db/tidemark/internal/objects"
@@ -33,7 +32,7 @@ func (a *API) load(x *exchange) error {
 	if !revision.Exists() {
 		return miss(revision.Revision)
 	}
-	return x.serveValue(&revision, etag(revision.TID), time.Time{})
+	return x.serveValue(&revision, etag(revision.TID))
 }
 
 func etag(tid tidemark.TID) string { return `"` + tid.String() + `"` }
@@ -104,8 +103,8 @@ func (a *API) pathTransaction(x *exchange) (t tidemark.Transaction, whole bool, 
 	if t, err = a.config.Objects.Transaction(x.context(), tid, want); err != nil {
 		return t, false, err
 	}
-	all := invalidations.Filter{Spaces: publicSpaces, Prefixes: []string{""}}.Select(t.Changes)
-	t.Changes = invalidations.Filter{Spaces: publicSpaces, Prefixes: []string{x.grant.Prefix}}.Select(all)
+	all := invalidations.Filter{Spaces: publicSpaces, Prefixes: []string{""}, Reserved: x.seesReserved()}.Select(t.Changes)
+	t.Changes = invalidations.Filter{Spaces: publicSpaces, Prefixes: []string{x.grant.Prefix}, Reserved: true}.Select(all)
 	if len(t.Changes) == 0 && x.grant.Prefix != "" {
 		return t, false, x.grant.Outside()
 	}

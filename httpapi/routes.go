@@ -17,6 +17,8 @@ type route struct {
 	// method may list several, separated by spaces.
 	method, pattern string
 	role            auth.Role
+	// forOrigin marks a route that, with --origin-auth=passthrough, the origin alone admits to.
+	forOrigin bool
 	// params lists the query parameters it takes, separated by spaces. A * marks a repeatable one.
 	params     string
 	anyParams  bool

@@ -22,14 +22,17 @@ var (
 const smallReply = 2000
 
 // serveValue sends a revision's value, or the part or the 304 that the request asks for.
-func (x *exchange) serveValue(r *pg.Revision, etag string, modified time.Time) error {
+func (x *exchange) serveValue(r *pg.Revision, etag string) error {
 	header := x.Header()
 	header["Content-Type"], header["Etag"] = []string{r.ContentType}, []string{etag}
 	header["Content-Security-Policy"] = sandbox
+	return x.sendValue(r, time.Time{})
+}
+
+// sendValue is serveValue once the value's own headers are set.
+func (x *exchange) sendValue(r *pg.Revision, modified time.Time) error {
+	header := x.Header()
 	if r.Blob == "" && !isConditional(x.request.Header) {
-		if !modified.IsZero() {
-			header["Last-Modified"] = []string{modified.UTC().Format(http.TimeFormat)}
-		}
 		// Headers are much of the cost of a small reply. Its length is set for us, and it is not worth fetching in parts.
 		if len(r.Value) > smallReply || x.request.Method == http.MethodHead {
 			header["Content-Length"], header["Accept-Ranges"] = []string{strconv.Itoa(len(r.Value))}, acceptsBytes

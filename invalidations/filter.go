@@ -5,6 +5,7 @@ import (
 	"strings"
 
 	"github.com/tidemark-db/tidemark"
+	"github.com/tidemark-db/tidemark/internal/resource"
 )
 
 // Filter selects the changes in any of Spaces whose key begins with any of
@@ -12,10 +13,12 @@ import (
 type Filter struct {
 	Spaces   []tidemark.Space
 	Prefixes []string
+	// Reserved lets the WebDAV gateway's own entries pass too, which are for admins alone.
+	Reserved bool
 }
 
 func (f Filter) matches(c tidemark.Change) bool {
-	return slices.Contains(f.Spaces, c.Space) &&
+	return slices.Contains(f.Spaces, c.Space) && (f.Reserved || c.Space == tidemark.Objects || !resource.IsReserved(c.Key)) &&
 		slices.ContainsFunc(f.Prefixes, func(prefix string) bool { return strings.HasPrefix(string(c.Key), prefix) })
 }
 

@@ -25,13 +25,20 @@ CREATE TABLE IF NOT EXISTS store_marks (
     PRIMARY KEY (store, name, value)
 );
 
--- Nodes may run as another role than the one that migrates. Whoever may use the leases may use the marks.
+-- The key of the hash under which the gateway keeps its users' entries apart.
+CREATE TABLE IF NOT EXISTS store_secret (
+    only_row boolean PRIMARY KEY DEFAULT true CHECK (only_row),
+    secret   text    NOT NULL DEFAULT gen_random_uuid()::text || gen_random_uuid()::text
+);
+INSERT INTO store_secret DEFAULT VALUES ON CONFLICT DO NOTHING;
+
+-- Nodes may run as another role than the one that migrates. Whoever may use the leases may use these.
 DO $$
 DECLARE
     statement text;
 BEGIN
     FOR statement IN
-        SELECT format('GRANT %s ON store_marks TO %s', a.privilege_type, coalesce(nullif(a.grantee, 0)::regrole::text, 'PUBLIC'))
+        SELECT format('GRANT %s ON store_marks, store_secret TO %s', a.privilege_type, coalesce(nullif(a.grantee, 0)::regrole::text, 'PUBLIC'))
         FROM pg_class c, aclexplode(coalesce(c.relacl, acldefault('r', c.relowner))) a
         WHERE c.oid = 'leases'::regclass AND a.grantee <> (SELECT relowner FROM pg_class WHERE oid = 'store_marks'::regclass)
     LOOP

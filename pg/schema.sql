@@ -124,6 +124,13 @@ CREATE TABLE store_marks (
     PRIMARY KEY (store, name, value)
 );
 
+CREATE TABLE store_secret (
+    only_row boolean NOT NULL DEFAULT true,
+    secret text NOT NULL DEFAULT ((gen_random_uuid())::text || (gen_random_uuid())::text),
+    CHECK (only_row),
+    PRIMARY KEY (only_row)
+);
+
 CREATE TABLE tokens (
     id text NOT NULL,
     hash bytea NOT NULL,

@@ -131,6 +131,12 @@ func (s *Store) ResetStoreID(ctx context.Context) (id string, err error) {
 	return id, err
 }
 
+// Secret returns a random text that is the same for all nodes, and that no route shows.
+func (s *Store) Secret(ctx context.Context) (secret string, err error) {
+	err = s.run(ctx, s.loads, query(`SELECT secret FROM store_secret`).into(&secret))
+	return secret, err
+}
+
 var (
 	errAway     = tidemark.ErrUnavailable.Errorf("this node cannot reach its database: try again shortly, or try another node")
 	errReadOnly = tidemark.ErrReadOnly.Errorf("this node is read-only: send writes to a node on the primary database")

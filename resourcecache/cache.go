@@ -87,23 +87,32 @@ func (c *Cache) Properties(ctx context.Context, id tidemark.Key, want invalidati
 
 // ManyProperties reads the properties of many resources. Those not cached are nil.
 func (c *Cache) ManyProperties(ctx context.Context, ids []tidemark.Key, want invalidations.Freshness) (all []*resource.Properties, err error) {
-	shelf := c.properties
 	err = c.follower.Read(ctx, want, func(view *invalidations.View) error {
-		all = make([]*resource.Properties, 0, len(ids))
-		for some := range slices.Chunk(ids, nodecache.MaxKeys) {
-			entries, _, err := shelf.memory.LoadAt(ctx, view, some, pg.Latest)
-			if err != nil {
-				return err
-			}
-			for _, entry := range entries {
-				if all = append(all, nil); entry.Exists() {
-					all[len(all)-1] = entry.Decoded.value
-				}
-			}
+		found, err := c.PropertiesAt(ctx, view, ids)
+		all = make([]*resource.Properties, len(found))
+		for i := range found {
+			all[i] = found[i].Decoded
 		}
-		return nil
+		return err
 	})
 	return all, err
+}
+
+// PropertiesAt is ManyProperties at one view, with the revision of each entry or tombstone.
+func (c *Cache) PropertiesAt(ctx context.Context, view *invalidations.View, ids []tidemark.Key) ([]Found[*resource.Properties], error) {
+	all := make([]Found[*resource.Properties], 0, len(ids))
+	for some := range slices.Chunk(ids, nodecache.MaxKeys) {
+		entries, _, err := c.properties.memory.LoadAt(ctx, view, some, pg.Latest)
+		if err != nil {
+			return nil, err
+		}
+		for _, entry := range entries {
+			if all = append(all, Found[*resource.Properties]{Revision: &entry.Revision, AsOf: view.TID}); entry.Exists() {
+				all[len(all)-1].Decoded = entry.Decoded.value
+			}
+		}
+	}
+	return all, nil
 }
 
 // Children reads a collection's names.

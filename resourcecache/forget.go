@@ -53,6 +53,10 @@ func (c *Cache) Invalidate(ctx context.Context, prefix, identity string) (tid ti
 			if err != nil {
 				return 0, 0, err
 			}
+			// The gateway's own entries, of which some guard writes under way, go only when they are named.
+			if !resource.IsReserved(tidemark.Key(prefix)) {
+				entries = slices.DeleteFunc(entries, func(entry tidemark.Revision) bool { return resource.IsReserved(entry.Key) })
+			}
 			if len(entries) == 0 {
 				break
 			}

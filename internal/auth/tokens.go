@@ -5,6 +5,7 @@ import (
 	"crypto/rand"
 	"crypto/sha256"
 	"net/http"
+	"regexp"
 	"strings"
 	"sync"
 	"time"
@@ -135,6 +136,11 @@ func (t *Tokens) lookUp(hash [sha256.Size]byte) (grant *tokenGrant, fresh bool) 
 	defer t.mu.RUnlock()
 	return t.known[hash], time.Since(t.refreshed) < trustFor
 }
+
+var tokenForm = regexp.MustCompile(`^` + tokenPrefix + `[a-z2-7]{10}_[A-Z2-7]{26,}$`)
+
+// HasToken reports whether a request carries what has the form of a token.
+func HasToken(r *http.Request) bool { return tokenForm.MatchString(presentedToken(r)) }
 
 func presentedToken(r *http.Request) string {
 	if scheme, token, ok := strings.Cut(r.Header.Get("Authorization"), " "); ok && strings.EqualFold(scheme, "Bearer") {

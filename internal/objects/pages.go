@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/base64"
 	"errors"
+	"slices"
 	"strings"
 
 	"github.com/tidemark-db/tidemark"
@@ -17,6 +18,8 @@ type Paging struct {
 	Limit int
 	// Cursor is the previous page's next cursor, or empty.
 	Cursor string
+	// End, if set, is a key before which a listing ends. No cursor names it or a later one.
+	End tidemark.Key
 }
 
 // position is what a cursor says.
@@ -74,6 +77,12 @@ func (r *Reader) List(ctx context.Context, query pg.ListQuery, page Paging, want
 		}
 		return err
 	})
+	if page.End != "" {
+		result.Objects = slices.DeleteFunc(result.Objects, func(r tidemark.Revision) bool { return r.Key >= page.End })
+		if stop >= page.End {
+			stop = ""
+		}
+	}
 	if len(result.Objects) > page.Limit {
 		result.Objects, stop = result.Objects[:page.Limit], result.Objects[page.Limit-1].Key
 	}

@@ -96,12 +96,3 @@ func (c *Children) Compare(other *Children) Likeness {
 func FetchedChildren(names []string, at time.Time) *Children {
 	return &Children{names, json.RawMessage(`{"fetched":"` + at.Format(time.RFC3339Nano) + `"}`)}
 }
-
-// Fetched returns the time given to FetchedChildren, or else the zero time.
-func (c *Children) Fetched() time.Time {
-	var attributes struct {
-		Fetched time.Time `json:"fetched"`
-	}
-	_ = strict.Unmarshal(c.attributes, &attributes, alreadyChecked)
-	return attributes.Fetched
-}

@@ -20,6 +20,7 @@ import (
 	"github.com/tidemark-db/tidemark/internal/objects"
 	"github.com/tidemark-db/tidemark/internal/settings"
 	"github.com/tidemark-db/tidemark/internal/webdav/gateway"
+	"github.com/tidemark-db/tidemark/internal/webdav/ledger"
 	"github.com/tidemark-db/tidemark/invalidations"
 	"github.com/tidemark-db/tidemark/pg"
 	"github.com/tidemark-db/tidemark/resourcecache"
@@ -109,8 +110,13 @@ func (s *Server) assemble(ctx context.Context) (httpapi.Config, error) {
 		return err
 	})
 
+	config.Ledger = ledger.New(store, follower, config.Resources, int64(node.CacheMemory)/16)
+	s.onClose(config.Ledger.Close)
 	if node.Origin != "" {
-		if config.Gateway, err = gateway.New(config.Resources, store, follower, node); err != nil {
+		config.Gateway, err = gateway.New(ctx, gateway.Config{
+			Settings: node, Store: store, Follower: follower, Cache: config.Resources, Ledger: config.Ledger, Logger: s.logger,
+		})
+		if err != nil {
 			return config, err
 		}
 		s.onClose(config.Gateway.Close)

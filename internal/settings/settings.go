@@ -49,14 +49,19 @@ type Node struct {
 // Gateway says which WebDAV server to front.
 type Gateway struct {
 	Origin             string        `placeholder:"URL" help:"WebDAV server to serve, cached, at /dav/."`
+	OriginAuth         string        `default:"node" placeholder:"MODE" help:"Whose credentials it is sent: node (the default), or passthrough for each caller's own."`
+	OriginSecret       string        `placeholder:"TEXT" help:"With passthrough: a secret that all nodes share, so that a copy of the database cannot be used to guess passwords."`
 	OriginUser         string        `placeholder:"NAME" help:"User for its Basic authentication."`
 	OriginPassword     string        `placeholder:"TEXT" help:"Its password. The variable keeps it out of the process list."`
 	OriginCA           string        `placeholder:"FILE" type:"path" help:"PEM authorities to trust for it."`
 	OriginTTL          time.Duration `default:"60s" help:"How long entries are served without asking it."`
 	OriginStaleIfError time.Duration `default:"24h" help:"How much longer they are served while it is down."`
 	OriginTimeout      time.Duration `default:"60s" help:"How long it may stay silent."`
-	OriginMaxRequests  int           `default:"32" help:"Most requests to it at a time."`
+	OriginMaxRequests  int           `default:"32" help:"Most downloads and uploads with it at a time; other requests have as many again."`
 }
+
+// Passthrough reports whether the origin is sent each caller's own credentials.
+func (g Gateway) Passthrough() bool { return g.OriginAuth == "passthrough" }
 
 // Access says who may connect, and how.
 type Access struct {

@@ -28,6 +28,12 @@ func (n *Node) Check() error {
 		return fmt.Errorf("--listen %q is not an address like 127.0.0.1:8100", n.Listen)
 	case n.InvalidationQueueSize < 0:
 		return errors.New("--invalidation-queue-size must not be negative")
+	case n.OriginAuth != "node" && !n.Passthrough():
+		return fmt.Errorf("--origin-auth is %q: use node or passthrough", n.OriginAuth)
+	case n.Passthrough() && n.Origin == "":
+		return errors.New("--origin-auth=passthrough needs --origin")
+	case n.OriginSecret != "" && !n.Passthrough():
+		return errors.New("--origin-secret needs --origin-auth=passthrough")
 	case n.ReadOnly && n.Retention > 0:
 		return errors.New("--retention packs the store, which a --read-only node cannot do")
 	case n.PprofListen != "" && !isLoopback(n.PprofListen):

@@ -1,18 +1,15 @@
 package dav
 
 import (
-	"bytes"
 	"context"
 	"crypto/tls"
 	"errors"
 	"io"
-	"maps"
 	"net"
 	"net/http"
 	"net/url"
-	"path"
+	"slices"
 	"strings"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -20,22 +17,44 @@ import (
 	"github.com/tidemark-db/tidemark/internal/settings"
 )
 
-const maxMultistatus = 128 << 20
-
+// The ways in which an origin gives no answer.
 var (
-	// ErrDown marks an origin that cannot be reached, or answers 5xx.
-	ErrDown = tidemark.ErrBadOrigin.Errorf("the origin does not answer, or answers with a server error: try again later")
-	errBusy = tidemark.ErrOverloaded.Errorf("this node is at its --origin-max-requests: try again shortly")
+	ErrUnreachable = tidemark.ErrBadOrigin.Errorf("the origin cannot be reached, and was sent nothing: try again later")
+	ErrSilent      = tidemark.ErrBadOrigin.Errorf("the origin does not answer within --origin-timeout")
+	ErrBroken      = tidemark.ErrBadOrigin.Errorf("the origin's reply is missing, or was cut short")
+	ErrIncomplete  = tidemark.ErrBadOrigin.Errorf("the origin did not take the whole request")
+	ErrBusy        = tidemark.ErrOverloaded.Errorf("this node is at its --origin-max-requests: try again shortly")
+	// ErrNodeRefused stands for a 401 to the node's own credentials, which no caller could remedy.
+	ErrNodeRefused = tidemark.ErrBadOrigin.Errorf("the origin refuses this node's credentials: check --origin-user and --origin-password")
+	errUntrusted   = tidemark.ErrBadOrigin.Errorf("the origin's certificate is not trusted: give its authority as --origin-ca")
 )
+
+// IsOutage reports whether an error may pass by itself.
+func IsOutage(err error) bool {
+	return isAny(err, ErrUnreachable, ErrSilent, ErrBroken, ErrIncomplete, ErrBusy)
+}
+
+// HadNoEffect reports whether an error proves that the origin did not act on a request.
+func HadNoEffect(err error) bool {
+	return isAny(err, ErrUnreachable, ErrBusy, ErrNodeRefused, errUntrusted)
+}
+
+func isAny(err error, kinds ...error) bool {
+	return slices.ContainsFunc(kinds, func(kind error) bool { return errors.Is(err, kind) })
+}
 
 // Origin is the one WebDAV server that a node contacts.
 type Origin struct {
 	// base has no credentials and no final slash.
 	base        *url.URL
 	credentials *url.Userinfo
+	passthrough bool
 	transport   *http.Transport
-	timeout     time.Duration
-	slots       chan struct{}
+	// lone opens a connection for each request.
+	lone    *http.Transport
+	timeout time.Duration
+	// Transfers have places of their own, so that nothing else waits behind them.
+	transfers, others chan struct{}
 	// Requests counts those sent.
 	Requests atomic.Uint64
 }
@@ -46,13 +65,19 @@ func NewOrigin(config settings.Gateway) (*Origin, error) {
 	if err != nil || base.Host == "" || base.Scheme != "http" && base.Scheme != "https" || base.RawQuery+base.Fragment != "" {
 		return nil, errors.New("--origin is not a URL like https://dav.example/files")
 	}
-	o := &Origin{base: base, credentials: base.User, timeout: config.OriginTimeout, slots: make(chan struct{}, config.OriginMaxRequests)}
+	o := &Origin{
+		base: base, credentials: base.User, passthrough: config.Passthrough(), timeout: config.OriginTimeout,
+		transfers: make(chan struct{}, config.OriginMaxRequests), others: make(chan struct{}, config.OriginMaxRequests),
+	}
 	if base.User = nil; config.OriginUser != "" {
 		o.credentials = url.UserPassword(config.OriginUser, config.OriginPassword)
 	}
+	if o.passthrough && (o.credentials != nil || config.OriginPassword != "") {
+		return nil, errors.New("--origin-auth=passthrough sends each caller's own credentials: leave out --origin-user, --origin-password and any in --origin")
+	}
 	o.transport = &http.Transport{
-		DialContext: (&net.Dialer{Timeout: o.timeout}).DialContext, TLSHandshakeTimeout: o.timeout,
-		MaxIdleConnsPerHost: config.OriginMaxRequests, IdleConnTimeout: 2 * time.Second, DisableCompression: true,
+		DialContext: (&net.Dialer{Timeout: o.timeout}).DialContext, TLSHandshakeTimeout: o.timeout, ExpectContinueTimeout: time.Second,
+		MaxIdleConnsPerHost: 2 * config.OriginMaxRequests, IdleConnTimeout: 2 * time.Second, DisableCompression: true,
 	}
 	if config.OriginCA != "" {
 		roots, err := settings.ReadAuthorities("--origin-ca", config.OriginCA)
@@ -61,166 +86,82 @@ func NewOrigin(config settings.Gateway) (*Origin, error) {
 		}
 		o.transport.TLSClientConfig = &tls.Config{RootCAs: roots}
 	}
+	o.lone = o.transport.Clone()
+	o.lone.DisableKeepAlives = true
 	return o, nil
 }
 
 // Close drops idle connections.
 func (o *Origin) Close() { o.transport.CloseIdleConnections() }
 
-// Do sends a request with the origin's own credentials. The only redirect it follows
-// is to the same path with a final slash. It gives up when nothing moves for the timeout.
-func (o *Origin) Do(request *http.Request) (*http.Response, error) {
-	select {
-	case o.slots <- struct{}{}:
-	case <-time.After(o.timeout):
-		return nil, errBusy
-	case <-request.Context().Done():
-		return nil, request.Context().Err()
+// Request is what the origin is sent.
+type Request struct {
+	Method string
+	Target
+	Header http.Header
+	// The body is Data or, if it is not nil, Stream. Length is the stream's, or -1.
+	Data   []byte
+	Stream io.Reader
+	Length int64
+	// Transfer marks a request that may move a whole file.
+	Transfer bool
+	// Overdue, if set, is called when the origin has had the whole request and is silent
+	// for the timeout. It returns how much longer to wait, during which the request holds no place.
+	Overdue func() time.Duration
+}
+
+// Response is the origin's. Its body must be closed, and fails with this package's errors.
+type Response struct {
+	*http.Response
+	call *call
+}
+
+// Do sends a request, and gives up when the origin is silent for the timeout. The only redirect
+// that it follows is to the same path with a final slash, and not for GET or HEAD, whose
+// callers need the new address for relative links.
+func (o *Origin) Do(ctx context.Context, r *Request) (*Response, error) {
+	c := &call{origin: o, overdue: r.Overdue}
+	places := o.others
+	if r.Transfer {
+		places = o.transfers
 	}
-	ctx, cancel := context.WithCancel(request.Context())
-	stalled := time.AfterFunc(o.timeout, cancel)
-	moved := func() { stalled.Reset(o.timeout) }
-	release := sync.OnceFunc(func() {
-		stalled.Stop()
-		cancel()
-		<-o.slots
-	})
-	request = request.WithContext(ctx)
-	if password, _ := o.credentials.Password(); o.credentials != nil {
-		request.SetBasicAuth(o.credentials.Username(), password)
+	if err := c.occupy(ctx, places); err != nil {
+		return nil, err
 	}
-	if request.Body != nil && request.GetBody == nil {
-		request.Body = watched{request.Body, moved, func() {}}
-	}
-	o.Requests.Add(1)
-	response, err := o.transport.RoundTrip(request)
-	if err == nil && response.StatusCode/100 == 3 && (request.Body == nil || request.GetBody != nil) {
-		if to, bad := response.Location(); bad == nil && to.Path == request.URL.Path+"/" {
-			_ = response.Body.Close()
-			request = request.Clone(ctx)
-			if request.URL.Path, request.URL.RawPath = to.Path, escapePath(to.Path); request.GetBody != nil {
-				request.Body, _ = request.GetBody()
-			}
-			o.Requests.Add(1)
-			response, err = o.transport.RoundTrip(request)
-		}
-	}
-	if err != nil {
-		release()
-		if _, untrusted := errors.AsType[*tls.CertificateVerificationError](err); untrusted {
-			return nil, tidemark.ErrBadOrigin.Errorf("the origin's certificate is not trusted: give its authority as --origin-ca")
-		}
-		return nil, ErrDown
-	}
-	response.Body = watched{response.Body, moved, release}
-	if response.StatusCode == http.StatusUnauthorized {
+	c.ctx, c.cancel = context.WithCancelCause(ctx)
+	c.silence = time.AfterFunc(o.timeout, c.timedOut)
+	response, err := c.send(r, r.Target)
+	if err == nil && r.Method != http.MethodGet && r.Method != http.MethodHead && r.Stream == nil && lacksSlash(response) {
 		_ = response.Body.Close()
-		return nil, tidemark.ErrBadOrigin.Errorf("the origin refuses this node's credentials: check --origin-user and --origin-password")
+		response, err = c.send(r, r.WithSlash())
 	}
-	return response, nil
-}
-
-type watched struct {
-	io.ReadCloser
-	moved, closed func()
-}
-
-func (w watched) Read(p []byte) (int, error) {
-	defer w.moved()
-	return w.ReadCloser.Read(p)
-}
-
-func (w watched) Close() error {
-	defer w.closed()
-	return w.ReadCloser.Close()
-}
-
-// Refusal returns the error for a status that was not the one hoped for.
-func Refusal(status int) error {
-	switch {
-	case status == http.StatusNotFound || status == http.StatusGone:
-		return ErrMissing
-	case status == http.StatusBadRequest:
-		return tidemark.ErrInvalidRequest.Errorf("the origin refuses this path")
-	case status == http.StatusForbidden:
-		return tidemark.ErrForbidden.Errorf("the origin forbids this")
-	case status >= http.StatusInternalServerError:
-		return ErrDown
-	}
-	return tidemark.ErrBadOrigin.Errorf("the origin answered %d", status)
-}
-
-// ErrMissing is the origin's 404.
-var ErrMissing = tidemark.ErrNotFound.Errorf("the origin has no such resource")
-
-// Find returns, by id, the properties of a resource and, if deep, of its children:
-// those of allprop and the named ones.
-func (o *Origin) Find(ctx context.Context, id string, deep bool, names []string) (map[string]map[string]string, error) {
-	found := map[string]map[string]string{}
-	if err := o.propfind(ctx, id, deep, "<D:allprop/>", found); err != nil {
+	if err != nil {
+		c.end()
 		return nil, err
 	}
-	for member := range found {
-		if found[id] == nil || member != id && (!deep || path.Dir(member) != id) {
-			return nil, tidemark.ErrBadOrigin.Errorf("the origin's listing of %q lacks it, or holds more than its children", id)
-		}
+	c.silence.Stop()
+	response.Body = &responseBody{response.Body, c}
+	if response.StatusCode == http.StatusUnauthorized && !o.passthrough {
+		_ = response.Body.Close()
+		return nil, ErrNodeRefused
 	}
-	if len(found) == 0 {
-		return nil, tidemark.ErrBadOrigin.Errorf("the origin's listing of %q is empty", id)
-	}
-	omitted, wanted := map[string][]string{}, ""
-	for _, name := range names {
-		lacking := false
-		for member, properties := range found {
-			if _, has := properties[name]; !has {
-				omitted[member], lacking = append(omitted[member], name), true
-			}
-		}
-		if lacking {
-			wanted += element(unclark(name), "", "")
-		}
-	}
-	if wanted == "" {
-		return found, nil
-	}
-	named := map[string]map[string]string{}
-	if err := o.propfind(ctx, id, deep, "<D:prop>"+wanted+"</D:prop>", named); err != nil {
-		return nil, err
-	}
-	for member, names := range omitted {
-		maps.Copy(found[member], named[member])
-		found[member][Asked] = strings.Join(names, "\n")
-	}
-	return found, nil
+	response.Header = o.fromOrigin(response.Header)
+	return &Response{response, c}, nil
 }
 
-func (o *Origin) propfind(ctx context.Context, id string, deep bool, what string, found map[string]map[string]string) error {
-	body := `<?xml version="1.0" encoding="utf-8"?><D:propfind xmlns:D="DAV:">` + what + `</D:propfind>`
-	request, err := http.NewRequestWithContext(ctx, "PROPFIND", o.URL(id, false), bytes.NewReader([]byte(body)))
-	if err != nil {
-		return err
-	}
-	// The empty key tells the transport that the request is safe to repeat on a fresh connection.
-	request.Header = http.Header{"Depth": {"0"}, "Content-Type": {"application/xml; charset=utf-8"}, "Idempotency-Key": nil}
-	if deep {
-		request.Header.Set("Depth", "1")
-	}
-	response, err := o.Do(request)
-	if err != nil {
-		return err
-	}
-	defer response.Body.Close()
-	if response.StatusCode != http.StatusMultiStatus {
-		return Refusal(response.StatusCode)
-	}
-	data, err := io.ReadAll(io.LimitReader(response.Body, maxMultistatus))
-	if err == nil {
-		// Relative hrefs are relative to the collection.
-		asked, _ := url.Parse(o.URL(id, deep))
-		err = o.readMultistatus(data, asked, found)
-	}
-	if err != nil {
-		return tidemark.ErrBadOrigin.Errorf("the origin's reply about %q is truncated or malformed: %v", id, err)
-	}
-	return nil
+func lacksSlash(response *http.Response) bool {
+	to, err := response.Location()
+	asked := response.Request.URL
+	// After a 302 or 303 to a POST, the request has been carried out.
+	again := response.StatusCode != http.StatusSeeOther && (response.StatusCode != http.StatusFound || response.Request.Method != http.MethodPost)
+	return response.StatusCode/100 == 3 && again && err == nil && to.Path == asked.Path+"/" && to.RawQuery == asked.RawQuery
+}
+
+// Vacate frees the response's place, so that a slow reader of it holds up no other request.
+func (r *Response) Vacate() { r.call.vacate() }
+
+// BecomeTransfer moves a response that has turned out to be a file to a place for transfers.
+func (r *Response) BecomeTransfer() error {
+	r.call.vacate()
+	return r.call.occupy(r.call.ctx, r.call.origin.transfers)
 }

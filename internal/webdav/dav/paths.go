@@ -1,12 +1,14 @@
 package dav
 
 import (
-	"html"
+	"cmp"
 	"net/url"
-	"path"
 	"regexp"
 	"slices"
 	"strings"
+
+	"golang.org/x/text/cases"
+	"golang.org/x/text/unicode/norm"
 
 	"github.com/tidemark-db/tidemark"
 )
@@ -14,16 +16,97 @@ import (
 // Mount is where a node serves the origin.
 const Mount = "/dav"
 
-// ID returns the cache id of a decoded path: with a slash first, and none last or doubled.
-// Dot segments are refused, since they could lead out of the origin's folder or a token's prefix.
-func ID(decoded string) (string, error) {
+// MaxID leaves room in a key for what is put around an id.
+const MaxID = 900
+
+// Target is a place at the origin.
+type Target struct {
+	// ID is the decoded path below the origin's URL, with a slash first, and none last or doubled.
+	ID string
+	// Slash tells that the path was given with a final slash.
+	Slash bool
+	// Query is as it was sent, with its question mark.
+	Query string
+	// escaped is set if a name holds a slash, which the ID cannot show.
+	escaped string
+}
+
+// TargetOf reads a decoded path below the origin's URL. Dot segments are refused,
+// since they could lead out of the origin's folder or a token's prefix.
+func TargetOf(decoded string) (Target, error) {
 	segments := strings.FieldsFunc(decoded, func(r rune) bool { return r == '/' || r == '\\' })
 	if slices.ContainsFunc(segments, func(s string) bool { s, _, _ = strings.Cut(s, ";"); return s == "." || s == ".." }) {
-		return "", tidemark.ErrInvalidKey.Errorf("path %.100q has a . or .. segment", decoded)
+		return Target{}, tidemark.ErrInvalidKey.Errorf("path %.100q has a . or .. segment", decoded)
 	}
-	id := path.Clean("/" + decoded)
-	// Room is left for the slash that makes an id a prefix.
-	return id, tidemark.Key(strings.TrimSuffix(id, "/") + "/").Validate()
+	id := "/" + strings.Join(splitPath(decoded), "/")
+	return Target{ID: id, Slash: strings.HasSuffix(decoded, "/") && id != "/"}, nil
+}
+
+func splitPath(path string) []string {
+	return strings.FieldsFunc(path, func(r rune) bool { return r == '/' })
+}
+
+// Locate reads a URL of the node, as a caller knows it. The scheme and host are ignored, since a proxy changes them.
+func Locate(prefix Prefix, u *url.URL) (Target, error) {
+	mount := string(prefix) + Mount
+	if !strings.HasPrefix(u.Path+"/", mount+"/") {
+		// The proxy may have taken its prefix off.
+		mount = Mount
+	}
+	if !strings.HasPrefix(u.Path+"/", mount+"/") {
+		return Target{}, tidemark.ErrInvalidRequest.Errorf("%.100q is not a URL under %.100s/; a proxy that serves the node under a path must name it in X-Forwarded-Prefix",
+			u.Redacted(), string(prefix)+Mount)
+	}
+	t, err := TargetOf(u.Path[len(mount):])
+	if u.RawQuery != "" || u.ForceQuery {
+		t.Query = "?" + u.RawQuery
+	}
+	if rest, ok := cutSegments(u.RawPath, mount); ok && hasEscapedSlash(rest) {
+		t.Slash = strings.HasSuffix(rest, "/")
+		for _, segment := range splitPath(rest) {
+			name, _ := url.PathUnescape(segment)
+			t.escaped += "/" + strings.ReplaceAll(escapePath(name), "/", "%2F")
+		}
+	}
+	return t, err
+}
+
+func hasEscapedSlash(raw string) bool { return strings.Contains(strings.ToUpper(raw), "%2F") }
+
+// cutSegments takes a decoded folder, in any spelling, off the front of a path that is still escaped.
+func cutSegments(raw, folder string) (rest string, ok bool) {
+	for _, want := range splitPath(folder) {
+		segment, _, _ := strings.Cut(strings.TrimPrefix(raw, "/"), "/")
+		if name, err := url.PathUnescape(segment); err != nil || !strings.HasPrefix(raw, "/") || name != want && Fold(name) != Fold(want) {
+			return "", false
+		}
+		raw = raw[1+len(segment):]
+	}
+	return raw, true
+}
+
+// WithSlash returns the target as a collection is written.
+func (t Target) WithSlash() Target {
+	t.Slash = t.ID != "/"
+	return t
+}
+
+// Cacheable reports whether the ID alone names the target, and can be a key.
+func (t Target) Cacheable() bool { return t.Query == "" && t.escaped == "" && IsCacheable(t.ID) }
+
+// IsCacheable reports whether an id, however it is spelled, can be a key.
+func IsCacheable(id string) bool {
+	return len(id) <= MaxID && tidemark.Key(id).Validate() == nil && len(Fold(id)) <= MaxID
+}
+
+// Fold gives one spelling to all those that an origin may take for the same:
+// it is blind to case and to Unicode normalization. It keeps prefixes prefixes.
+func Fold(id string) string {
+	if !strings.ContainsFunc(id, func(r rune) bool { return r >= 0x80 }) {
+		return strings.ToLower(id)
+	}
+	// Windows compares in upper case, which joins some letters that folding keeps apart.
+	return norm.NFD.String(cases.Fold().String(strings.ToUpper(norm.NFD.String(id))))
 }
 
 // Child returns the id of a name in a collection.
@@ -36,46 +119,58 @@ func escapePath(decoded string) string {
 	return pathEscaper.Replace((&url.URL{Path: decoded}).EscapedPath())
 }
 
-// URL returns an id's address at the origin.
-func (o *Origin) URL(id string, slash bool) string {
-	if slash && id != "/" {
-		id += "/"
+func (o *Origin) url(t Target) *url.URL {
+	u := *o.base
+	if u.RawPath = u.EscapedPath() + cmp.Or(t.escaped, escapePath(t.ID)); t.Slash {
+		u.RawPath += "/"
 	}
-	return o.base.String() + escapePath(id)
+	u.Path, _ = url.PathUnescape(u.RawPath)
+	u.RawQuery, u.ForceQuery = strings.TrimPrefix(t.Query, "?"), t.Query == "?"
+	return &u
 }
 
-// idOf goes by the path alone: an origin behind a proxy may know itself by another host.
-func (o *Origin) idOf(u *url.URL) (string, bool) {
-	rest, ok := strings.CutPrefix(u.Path+"/", o.base.Path+"/")
-	return path.Clean("/" + rest), ok
+var authority = regexp.MustCompile(`^(?i:https?:)?//([^/?#]*)`)
+
+// public turns a URL or absolute path of the origin into a path of the node, with the rest as the origin
+// wrote it. With anyHost it goes by the path alone: an origin behind a proxy may know itself by another name.
+func (o *Origin) public(reference string, anyHost bool) (string, bool) {
+	if host := authority.FindStringSubmatch(reference); host != nil {
+		if !anyHost && !strings.EqualFold(withoutUsualPort(host[1]), withoutUsualPort(o.base.Host)) {
+			return "", false
+		}
+		reference = "/" + strings.TrimPrefix(reference[len(host[0]):], "/")
+	}
+	end := strings.IndexAny(reference+"?", "?#")
+	rest, ok := cutSegments(reference[:end], o.base.Path)
+	return Mount + cmp.Or(rest, "/") + reference[end:], ok && strings.HasPrefix(reference, "/")
 }
 
-// Public turns a URL or absolute path of the origin into the node's, and leaves others alone.
-func (o *Origin) Public(reference string) string {
-	u, err := url.Parse(reference)
-	if err != nil || u.Host != "" && u.Host != o.base.Host || !strings.HasPrefix(u.Path, "/") {
-		return reference
+func withoutUsualPort(host string) string {
+	return strings.TrimSuffix(strings.TrimSuffix(host, ":80"), ":443")
+}
+
+// Public is for the references in a reply's XML. It leaves alone those that are not the origin's.
+func (o *Origin) Public(prefix Prefix, href Href) string {
+	if inside, ok := o.public(href.Text, href.Subject); ok {
+		return prefix.Before(inside)
 	}
-	id, ok := o.idOf(u)
+	return href.Text
+}
+
+// Named returns the id of the resource that a reference in a reply names, if it is under the origin's URL.
+func (o *Origin) Named(asked Target, reference string) (Target, bool) {
+	u, err := o.url(asked).Parse(reference)
+	if err != nil {
+		return Target{}, false
+	}
+	inside, ok := o.public(cmp.Or(u.RawPath, u.EscapedPath()), true)
 	if !ok {
-		return reference
+		return Target{}, false
 	}
-	if strings.HasSuffix(u.Path, "/") && id != "/" {
-		id += "/"
-	}
-	return Mount + escapePath(id)
-}
-
-var hrefElement = regexp.MustCompile(`(<(?:[\w.-]+:)?href(?:\s[^<>]*)?>)\s*([^<\s]+)\s*<`)
-
-// RewriteHrefs makes the hrefs in XML public.
-func (o *Origin) RewriteHrefs(document []byte) []byte { return mapHrefs(document, o.Public) }
-
-func mapHrefs(document []byte, change func(string) string) []byte {
-	return hrefElement.ReplaceAllFunc(document, func(match []byte) []byte {
-		parts := hrefElement.FindSubmatch(match)
-		return []byte(string(parts[1]) + textEscaper.Replace(change(html.UnescapeString(string(parts[2])))) + "<")
-	})
+	u.RawPath = inside
+	u.Path, _ = url.PathUnescape(inside)
+	t, err := Locate("", u)
+	return t, err == nil && u.Fragment == ""
 }
 
 // Prefix is the decoded path under which a proxy serves the node, with no slash last.
@@ -83,34 +178,20 @@ type Prefix string
 
 // Before puts the prefix before a path under Mount, and leaves other references alone.
 func (p Prefix) Before(reference string) string {
-	if !strings.HasPrefix(reference+"/", Mount+"/") {
+	if p == "" || !strings.HasPrefix(reference+"/", Mount+"/") {
 		return reference
 	}
 	return escapePath(string(p)) + reference
 }
 
-// BeforeHrefs is Before for the hrefs in XML.
-func (p Prefix) BeforeHrefs(document string) string {
-	if p == "" {
-		return document
-	}
-	return string(mapHrefs([]byte(document), p.Before))
-}
-
-// Private turns a URL of the node into the origin's, and returns its id. The scheme
-// and host are ignored, since a proxy in front of the node changes them.
-func (o *Origin) Private(prefix Prefix, reference string) (id, address string, err error) {
+// Private turns a URL of the node into the origin's.
+func (o *Origin) Private(prefix Prefix, reference string) (id string, address *url.URL, err error) {
 	u, err := url.Parse(strings.TrimSpace(reference))
-	mount := string(prefix) + Mount
-	if err == nil && !strings.HasPrefix(u.Path+"/", mount+"/") {
-		// The proxy may have taken its prefix off here too.
-		mount = Mount
+	if err != nil {
+		return "", nil, tidemark.ErrInvalidRequest.Errorf("%.100q is not a URL", reference)
 	}
-	if err != nil || !strings.HasPrefix(u.Path+"/", mount+"/") {
-		return "", "", tidemark.ErrInvalidRequest.Errorf("%.100q is not a URL under %.100s/; a proxy that serves the node under a path must name it in X-Forwarded-Prefix", reference, string(prefix)+Mount)
-	}
-	id, err = ID(u.Path[len(mount):])
-	return id, o.URL(id, strings.HasSuffix(u.Path, "/")), err
+	t, err := Locate(prefix, u)
+	return t.ID, o.url(t), err
 }
 
 // ifToken matches a condition list, whose brackets hold no resource, or a resource's tag.
@@ -125,8 +206,9 @@ func (o *Origin) RewriteIf(prefix Prefix, header string) (rewritten string, ids 
 		id, address, err := o.Private(prefix, token[1:len(token)-1])
 		if ids = append(ids, id); err != nil {
 			failure = err
+			return token
 		}
-		return "<" + address + ">"
+		return "<" + address.String() + ">"
 	})
 	return rewritten, ids, failure
 }

@@ -1,9 +1,9 @@
 package dav
 
 import (
-	"bytes"
-	"errors"
+	"cmp"
 	"fmt"
+	"maps"
 	"net/http"
 	"net/url"
 	"regexp"
@@ -18,51 +18,97 @@ import (
 // A resource's cached properties hold their content as XML. Beside them are these.
 const (
 	internal = "{INTERNAL}"
-	// Missing marks a resource that the origin does not have.
-	Missing = internal + "missing"
-	// Asked lists, a line each, the properties that were asked for by name because allprop omits them.
-	Asked = internal + "asked"
+	// askedFor lists, a line each, the properties that were asked for by name because allprop omits them.
+	askedFor = internal + "asked"
+	// ownHref is the resource's href, where that does not follow from its id.
+	ownHref = internal + "href"
+	// verdict is what the origin said of a resource in place of properties.
+	verdict = internal + "verdict"
 	// attributesOf, followed by a property's escaped name, holds that element's attributes.
 	attributesOf = internal + "attributes-of-"
+	// statusOf, followed by the same, holds the status of a property that has no value. It is empty if the origin
+	// left the property out, and absent for the usual 404 to a name. With no name it is that of an empty propstat.
+	statusOf = internal + "status-of-"
+)
+
+const (
+	statusOK       = "HTTP/1.1 200 OK"
+	statusNotFound = "HTTP/1.1 404 Not Found"
 )
 
 // Query is a PROPFIND's body. The zero value is allprop.
 type Query struct {
 	// Names are the properties wanted: beside those of allprop, or with Only, alone.
-	Names           []string
-	Only, NamesOnly bool
+	Names []string
+	Only  bool
 }
 
-// ParseQuery reads a PROPFIND's body.
-func ParseQuery(body []byte) (q Query, err error) {
-	if len(bytes.TrimSpace(body)) == 0 {
-		return q, nil
+// ParseQuery reads a PROPFIND's body, and reports whether cached properties can answer it.
+// They cannot tell all names, nor what an origin makes of a fault or of a property with arguments.
+func ParseQuery(body []byte) (q Query, ok bool) {
+	if len(body) == 0 {
+		return q, true
 	}
-	root, err := parse(body)
-	if err != nil {
-		return q, err
+	root, err := parse(body, true)
+	if err != nil || root.name != davName("propfind") {
+		return q, false
 	}
-	q.Only, q.NamesOnly = root.all("prop") != nil, root.all("propname") != nil
-	if clark(root.name) != "{DAV:}propfind" || len(root.all("prop"))+len(root.all("propname"))+len(root.all("allprop")) != 1 {
-		return q, errors.New("it must be a propfind with one of prop, propname and allprop")
-	}
-	for _, wanted := range slices.Concat(root.first("prop").children, root.first("include").children) {
-		if wanted.name.Local != "" {
-			q.Names = append(q.Names, clark(wanted.name))
+	prop, allprop, include := len(root.all("prop")), len(root.all("allprop")), len(root.all("include"))
+	for _, wanted := range slices.Concat(root.first("prop").elements(), root.first("include").elements()) {
+		name := clark(wanted.name)
+		if wanted.elements() != nil || wanted.content() != "" || len(wanted.attributes) > 0 || strings.HasPrefix(name, internal) || strings.Contains(name, "\n") {
+			return q, false
 		}
+		q.Names = append(q.Names, name)
 	}
-	return q, nil
+	slices.Sort(q.Names)
+	q.Names, q.Only = slices.Compact(q.Names), prop > 0
+	return q, prop+allprop == 1 && include <= allprop && len(root.elements()) == 1+include && (!q.Only || q.Names != nil) && len(q.Names) <= maxNames
 }
 
-// Unknown returns the names of which cached properties do not tell whether the resource has them.
-func (q Query) Unknown(p *resource.Properties) (names []string) {
-	asked, _ := p.Get(Asked)
-	for _, name := range q.Names {
-		if _, has := p.Get(name); !has && !slices.Contains(strings.Split(asked, "\n"), name) {
-			names = append(names, name)
+const maxNames = 200
+
+// Body is the inverse of ParseQuery, for allprop or for names alone.
+func (q Query) Body() []byte {
+	what := "<D:allprop/>"
+	if q.Only {
+		var names strings.Builder
+		for _, name := range q.Names {
+			names.WriteString(element(unclark(name), "", ""))
+		}
+		what = "<D:prop>" + names.String() + "</D:prop>"
+	}
+	return []byte(`<?xml version="1.0" encoding="utf-8"?><D:propfind xmlns:D="DAV:">` + what + `</D:propfind>`)
+}
+
+// Asked returns the names that were asked for because allprop omits them.
+func Asked(p *resource.Properties) []string {
+	if lines, _ := p.Get(askedFor); lines != "" {
+		return strings.Split(lines, "\n")
+	}
+	return nil
+}
+
+// AnsweredBy reports whether cached properties tell, of each name, whether the resource has it.
+func (q Query) AnsweredBy(p *resource.Properties) bool {
+	lines, _ := p.Get(askedFor)
+	return !slices.ContainsFunc(q.Names, func(name string) bool {
+		return !has(p, name) && !hasLine(lines, name) && !has(p, verdict) && !has(p, statusOf+url.QueryEscape(name))
+	})
+}
+
+func has(p *resource.Properties, name string) bool {
+	_, found := p.Get(name)
+	return found
+}
+
+func hasLine(lines, wanted string) bool {
+	for line := range strings.SplitSeq(lines, "\n") {
+		if line == wanted {
+			return true
 		}
 	}
-	return names
+	return false
 }
 
 // IsCollection reports whether a resource has children.
@@ -77,11 +123,11 @@ func IsLocked(p *resource.Properties) bool {
 	return strings.Contains(locks, "<D:activelock")
 }
 
-// Age returns how long ago properties were fetched. Those that do not say are very old.
-func Age(p *resource.Properties, now time.Time) time.Duration {
+// Fetched returns when the origin was asked for properties. Those that do not say are very old.
+func Fetched(p *resource.Properties) time.Time {
 	text, _ := p.Get(resource.CachedTime)
 	fetched, _ := time.Parse(time.RFC3339Nano, text)
-	return now.Sub(fetched)
+	return fetched
 }
 
 var lockTimeout = regexp.MustCompile(`<D:timeout>\s*Second-(\d+)`)
@@ -90,14 +136,14 @@ var lockTimeout = regexp.MustCompile(`<D:timeout>\s*Second-(\d+)`)
 // out, or a weak etag has settled. Apache gives a file one for its first second only,
 // and a write that is conditional on it would always fail.
 func Outdated(p *resource.Properties, now time.Time) bool {
-	if etag, _ := p.Get(resource.ETag); strings.HasPrefix(etag, "W/") && Age(p, now) > time.Second {
+	if etag, _ := p.Get(resource.ETag); strings.HasPrefix(etag, "W/") && now.Sub(Fetched(p)) > time.Second {
 		text, _ := p.Get("{DAV:}getlastmodified")
-		if modified, err := http.ParseTime(text); err == nil && Age(p, modified).Abs() < 3*time.Second {
+		if modified, err := http.ParseTime(text); err == nil && modified.Sub(Fetched(p)).Abs() < 3*time.Second {
 			return true
 		}
 	}
 	locks, _ := p.Get("{DAV:}lockdiscovery")
-	return locks != "" && strings.Contains(countDown(locks, Age(p, now)), "<D:timeout>Second-0<")
+	return locks != "" && strings.Contains(countDown(locks, now.Sub(Fetched(p))), "<D:timeout>Second-0<")
 }
 
 func countDown(locks string, age time.Duration) string {
@@ -114,83 +160,70 @@ const (
 )
 
 // Key tells queries apart.
-func (q Query) Key() string { return fmt.Sprintf("%t %t %q", q.Only, q.NamesOnly, q.Names) }
+func (q Query) Key() string { return fmt.Sprintf("%t %q", q.Only, q.Names) }
 
 // Render returns the response element for one resource.
-func (q Query) Render(id string, p *resource.Properties, now time.Time) string {
-	var found, absent strings.Builder
-	lines, _ := p.Get(Asked)
-	asked := strings.Split(lines, "\n")
-	for name, value := range p.All {
-		byDefault := !q.Only && (q.NamesOnly || !slices.Contains(asked, name))
-		if strings.HasPrefix(name, internal) || !byDefault && !slices.Contains(q.Names, name) {
-			continue
-		}
-		attributes, _ := p.Get(attributesOf + url.QueryEscape(name))
-		if q.NamesOnly {
-			attributes, value = "", ""
-		} else if name == "{DAV:}lockdiscovery" {
-			value = countDown(value, Age(p, now))
-		}
-		found.WriteString(element(unclark(name), attributes, value))
+func (q Query) Render(prefix Prefix, id string, p *resource.Properties, now time.Time) string {
+	href, respelled := p.Get(ownHref)
+	if !respelled {
+		href = hrefOf(id, IsCollection(p))
 	}
-	for _, name := range q.Names {
-		if _, has := p.Get(name); !has || strings.HasPrefix(name, internal) {
-			absent.WriteString(element(unclark(name), "", ""))
-		}
+	out := "<D:response><D:href>" + textEscaper.Replace(prefix.Before(href)) + "</D:href>"
+	if said, only := p.Get(verdict); only {
+		return out + prefix.beforeHrefs(said) + "</D:response>\n"
 	}
-	if IsCollection(p) && id != "/" {
-		id += "/"
+	byStatus := q.byStatus(prefix, p, now)
+	if len(byStatus) == 0 {
+		status, _ := p.Get(statusOf)
+		byStatus[cmp.Or(status, statusOK)] = nil
 	}
-	out := "<D:response><D:href>" + textEscaper.Replace(Mount+escapePath(id)) + "</D:href>"
-	if found.Len() > 0 || absent.Len() == 0 {
-		out += "<D:propstat><D:prop>" + found.String() + "</D:prop><D:status>HTTP/1.1 200 OK</D:status></D:propstat>"
-	}
-	if absent.Len() > 0 {
-		out += "<D:propstat><D:prop>" + absent.String() + "</D:prop><D:status>HTTP/1.1 404 Not Found</D:status></D:propstat>"
+	for _, status := range slices.Sorted(maps.Keys(byStatus)) {
+		out += "<D:propstat><D:prop>" + string(byStatus[status]) + "</D:prop><D:status>" + textEscaper.Replace(status) + "</D:status></D:propstat>"
 	}
 	return out + "</D:response>\n"
 }
 
-// readMultistatus adds the properties in a PROPFIND's reply to those found so far, by id.
-func (o *Origin) readMultistatus(data []byte, asked *url.URL, found map[string]map[string]string) error {
-	root, err := parse(data)
-	if err != nil {
-		return err
+// byStatus renders the properties that the query selects.
+func (q Query) byStatus(prefix Prefix, p *resource.Properties, now time.Time) map[string][]byte {
+	rendered := map[string][]byte{}
+	asked, _ := p.Get(askedFor)
+	for key, value := range p.All {
+		name, status := key, statusOK
+		if escaped, isStatus := strings.CutPrefix(key, statusOf); isStatus {
+			name, _ = url.QueryUnescape(escaped)
+			status, value = value, ""
+		}
+		if name == "" || status == "" || strings.HasPrefix(name, internal) || (q.Only || hasLine(asked, name)) && !slices.Contains(q.Names, name) {
+			continue
+		}
+		if name == "{DAV:}lockdiscovery" && value != "" {
+			value = countDown(value, now.Sub(Fetched(p)))
+		}
+		if !isClientsOwn(davName("prop"), unclark(name)) {
+			value = prefix.beforeHrefs(value)
+		}
+		attributes, _ := p.Get(attributesOf + url.QueryEscape(name))
+		rendered[status] = append(rendered[status], element(unclark(name), attributes, value)...)
 	}
-	if clark(root.name) != "{DAV:}multistatus" {
-		return errors.New("it is not a multistatus")
-	}
-	for _, response := range root.all("response") {
-		href := response.first("href").content()
-		target, err := asked.Parse(href)
-		if err != nil || href == "" {
-			return fmt.Errorf("href %.100q is not a URL", href)
-		}
-		id, ok := o.idOf(target)
-		if !ok || response.all("propstat") == nil {
-			return fmt.Errorf("it has no properties for href %.100q under the origin's URL", href)
-		}
-		if found[id] == nil {
-			found[id] = map[string]string{}
-		}
-		for _, propstat := range response.all("propstat") {
-			if !strings.Contains(propstat.first("status").content(), " 200") {
-				continue
-			}
-			for _, property := range propstat.first("prop").children {
-				name := clark(property.name)
-				if name == "" || strings.HasPrefix(name, internal) {
-					continue
-				}
-				if found[id][name] = property.inner(); property.name.Space == "DAV:" {
-					found[id][name] = string(o.RewriteHrefs([]byte(found[id][name])))
-				}
-				if attributes := property.attributeText(); attributes != "" {
-					found[id][attributesOf+url.QueryEscape(name)] = attributes
-				}
-			}
+	for _, name := range q.Names {
+		if !has(p, name) && !has(p, statusOf+url.QueryEscape(name)) {
+			rendered[statusNotFound] = append(rendered[statusNotFound], element(unclark(name), "", "")...)
 		}
 	}
-	return nil
+	return rendered
+}
+
+func hrefOf(id string, collection bool) string {
+	if collection && id != "/" {
+		id += "/"
+	}
+	return Mount + escapePath(id)
+}
+
+// beforeHrefs is Before for the hrefs in a cached value.
+func (p Prefix) beforeHrefs(value string) string {
+	if p == "" {
+		return value
+	}
+	return strings.ReplaceAll(value, "<D:href>"+Mount+"/", "<D:href>"+textEscaper.Replace(p.Before(Mount+"/")))
 }

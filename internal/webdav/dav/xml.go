@@ -1,4 +1,5 @@
-// Package dav speaks WebDAV: it asks an origin, reads its answers strictly, and renders PROPFIND replies.
+// Package dav speaks WebDAV and HTTP to an origin: it sends requests, reads what the replies say
+// and allow, rewrites references in both directions, and renders PROPFIND replies.
 package dav
 
 import (
@@ -29,9 +30,10 @@ type node struct {
 	text       string
 }
 
-// parse reads a whole document. One that ends early is an error.
-func parse(data []byte) (*node, error) {
+// parse reads a whole document. One that ends early is an error. Unless strict, a bare & is text.
+func parse(data []byte, strict bool) (*node, error) {
 	decoder := xml.NewDecoder(transform.NewReader(bytes.NewReader(data), unicode.BOMOverride(encoding.Nop.NewDecoder())))
+	decoder.Strict = strict
 	decoder.CharsetReader = func(label string, in io.Reader) (io.Reader, error) {
 		// The byte-order mark has dealt with UTF-16.
 		if strings.HasPrefix(strings.ToLower(label), "utf-16") {
@@ -71,7 +73,16 @@ func parse(data []byte) (*node, error) {
 // all returns the children that are a DAV: element of a name.
 func (n *node) all(local string) (found []*node) {
 	for _, child := range n.children {
-		if child.name == (xml.Name{Space: "DAV:", Local: local}) {
+		if child.name == davName(local) {
+			found = append(found, child)
+		}
+	}
+	return found
+}
+
+func (n *node) elements() (found []*node) {
+	for _, child := range n.children {
+		if child.name.Local != "" {
 			found = append(found, child)
 		}
 	}
@@ -107,6 +118,9 @@ var (
 	textEscaper      = strings.NewReplacer("&", "&amp;", "<", "&lt;", ">", "&gt;", "\r", "&#13;")
 	attributeEscaper = strings.NewReplacer("&", "&amp;", "<", "&lt;", `"`, "&quot;", "\r", "&#13;", "\n", "&#10;", "\t", "&#9;")
 )
+
+// EscapeText makes text a property's value.
+func EscapeText(text string) string { return textEscaper.Replace(text) }
 
 // element writes an element for a document that binds the prefix D and has no default namespace.
 func element(name xml.Name, attributes, inner string) string {

@@ -4,123 +4,226 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"html"
-	"io"
+	"maps"
 	"net/http"
+	"strconv"
 	"strings"
-	"time"
 
 	"github.com/tidemark-db/tidemark"
 	"github.com/tidemark-db/tidemark/internal/resource"
 	"github.com/tidemark-db/tidemark/internal/webdav/dav"
+	"github.com/tidemark-db/tidemark/internal/webdav/ledger"
 	"github.com/tidemark-db/tidemark/invalidations"
-	"github.com/tidemark-db/tidemark/pg"
 )
 
-// streamAbove is the size above which a body is passed on before it is whole. A smaller one that is cut short is a clean error.
-const streamAbove = 1 << 20
-
-// ErrBypass means that a GET is for the origin to answer.
-var ErrBypass = errors.New("not cacheable")
-
-// Body is a file's content.
-type Body struct {
-	// Revision is the cached body or, with a spool, only its size, type and etag.
-	*pg.Revision
-	Modified time.Time
-	spool    *dav.Spool
+// Get answers a GET or a HEAD.
+func (g *Gateway) Get(ctx context.Context, request *dav.Request) (*Reply, error) {
+	if !isCacheable(request) || request.Slash || request.ID == "/" || len(request.Data) > 0 {
+		return g.Pass(ctx, request)
+	}
+	r, err := g.lookUp(ctx, request, ledger.Body, func(r *read, view *invalidations.View) error { return g.findBody(ctx, r, view) })
+	if err != nil || r.held == nil && r.Method == http.MethodHead {
+		// With no word from the database, only the origin can say what is current.
+		return g.Pass(ctx, request)
+	}
+	r.variant, r.fetch = bodyVariant(request), g.fetchBody
+	return g.serve(ctx, r)
 }
 
-// Spooled returns the content of a body that is not from the cache, or else nil.
-func (b Body) Spooled(ctx context.Context) io.ReadSeeker {
-	if b.spool == nil {
-		return nil
+// selectors ask for less than the whole file.
+var selectors = []string{"Range", "If-Range", "If-None-Match", "If-Modified-Since"}
+
+func bodyVariant(r *dav.Request) string {
+	variant := r.Method
+	for _, name := range selectors {
+		variant += "\n" + strings.Join(r.Header[name], ",")
 	}
-	return b.spool.Reader(ctx, b.Size)
+	return variant
 }
 
-// Get hands a file's body to use. With cachedOnly, a miss is ErrBypass.
-func (g *Gateway) Get(ctx context.Context, id string, cachedOnly bool, use func(Body, Source) error) (Source, error) {
-	members, base, source, err := g.find(ctx, id, false, dav.Query{})
-	if err != nil {
-		return source, err
-	}
-	etag, _ := members[0].Get(resource.ETag)
-	// A weak etag may stay the same while the bytes change.
-	if etag = html.UnescapeString(strings.TrimSpace(etag)); dav.IsCollection(members[0].Properties) || !isStrong(etag) {
-		return Bypass, ErrBypass
-	}
-	found, err := g.cache.Body(ctx, tidemark.Key(id), etag, invalidations.Freshness{Relaxed: true, MinTID: base})
-	switch {
-	case err == nil:
-		text, _ := members[0].Get("{DAV:}getlastmodified")
-		modified, _ := http.ParseTime(text)
-		return source, use(Body{Revision: found.Revision, Modified: modified}, source)
-	case !errors.Is(err, tidemark.ErrNotCached):
-		return Miss, err
-	case cachedOnly:
-		return Bypass, ErrBypass
-	}
-	f, leave, err := g.join(ctx, flightKey{id: id, body: true, variant: etag}, func(f *flight) { f.err = g.fetchBody(f, id, found.AsOf) })
-	if err != nil {
-		return Miss, err
-	}
-	defer leave()
-	if f.err != nil {
-		return Miss, f.err
-	}
-	return Miss, use(f.body, Miss)
-}
-
-func isStrong(etag string) bool { return etag != "" && !strings.HasPrefix(etag, "W/") }
-
-// fetchBody gets a flight's body under way, and leaves the rest of it, and the caching, to f.rest.
-func (g *Gateway) fetchBody(f *flight, id string, base tidemark.TID) error {
-	request, err := http.NewRequestWithContext(g.life, http.MethodGet, g.Origin.URL(id, false), nil)
-	if err != nil {
+func (g *Gateway) findBody(ctx context.Context, r *read, view *invalidations.View) error {
+	records, err := g.Ledger.Load(ctx, view, r.key)
+	if err != nil || records[0] == nil {
 		return err
 	}
-	request.Header.Set("Accept-Encoding", "identity")
-	response, err := g.Origin.Do(request)
-	if err != nil {
-		return g.note(err)
-	}
-	f.rest = func() { _ = response.Body.Close() }
-	limit := int64(g.settings.MaxValueSize)
-	switch {
-	case response.StatusCode/100 == 3 || response.Header.Get("Content-Encoding") != "" || response.ContentLength > limit:
-		return ErrBypass
-	case response.StatusCode != http.StatusOK:
-		return g.note(dav.Refusal(response.StatusCode))
-	}
-	spool, err := dav.NewSpool()
-	if err != nil {
+	record, id, since := records[0], r.Realm.Entry(r.Subject.ID), invalidations.Freshness{Relaxed: true, MinTID: view.TID}
+	own, err := g.Cache.Properties(ctx, id, since)
+	if ignoreMiss(err) != nil {
 		return err
 	}
-	f.close = func() { _ = spool.Close() }
-	r := &pg.Revision{ETag: response.Header.Get("ETag")}
-	r.Size, r.ContentType = response.ContentLength, cmp.Or(response.Header.Get("Content-Type"), "application/octet-stream")
-	modified, _ := http.ParseTime(response.Header.Get("Last-Modified"))
-	f.body = Body{Revision: r, Modified: modified, spool: spool}
-
-	finish := func() (int64, error) {
-		defer response.Body.Close()
-		size, err := spool.Fill(io.LimitReader(response.Body, limit+1))
-		if size > limit {
-			return 0, ErrBypass
+	if isMissing(record.Status) {
+		if !isNews(own, record) {
+			r.held = &answer{Record: record, checked: record.Checked}
 		}
-		// With neither a length nor chunks, a body that was cut short looks whole.
-		framed := response.ContentLength >= 0 || len(response.TransferEncoding) > 0
-		if err == nil && isStrong(r.ETag) && framed {
-			g.fill(base, pg.Write{Space: tidemark.Bodies, Key: tidemark.Key(id), ETag: r.ETag, ContentType: r.ContentType, Body: spool.Reader(g.life, size)})
-		}
-		return size, err
-	}
-	if r.Size > streamAbove {
-		// Readers learn of a failure from the spool.
-		f.rest = func() { _, _ = finish() }
 		return nil
 	}
-	r.Size, err = finish()
+	body, err := g.Cache.Body(ctx, id, storedETag(record), since)
+	if err != nil || body.TID != cmp.Or(record.BodyTID, record.TID) {
+		return ignoreMiss(err)
+	}
+	r.held, r.unproven = &answer{Record: record, checked: record.Checked, body: body.Revision}, record.Unsettled
+	// A client that has been listed a new file must not then be given the old one.
+	if isNews(own, record) {
+		r.gone = own.Decoded == nil
+		r.outdated = r.gone || !agrees(own.Decoded, record.Header, body.Size)
+	}
+	return nil
+}
+
+// isNews reports whether another request has written or removed a resource's properties since a record's was sent.
+func isNews(own entry, record *ledger.Record) bool {
+	return own.TID > record.Base && own.TID != record.TID
+}
+
+func ignoreMiss(err error) error {
+	if errors.Is(err, tidemark.ErrNotCached) {
+		return nil
+	}
 	return err
+}
+
+// storedETag is what a body is cached under: the origin's etag or, if that will not do, its digest.
+func storedETag(r *ledger.Record) string {
+	if etag := r.Header.Get("Etag"); tidemark.Key(etag).Validate() == nil {
+		return etag
+	}
+	return fmt.Sprintf("%x", r.Digest)
+}
+
+func opaque(etag string) string {
+	return strings.Trim(strings.TrimPrefix(strings.TrimSpace(etag), "W/"), `"`)
+}
+
+// agrees reports whether properties describe the same file as a GET did, as far as both tell.
+func agrees(p *resource.Properties, header http.Header, size int64) bool {
+	etag, _ := p.Get(resource.ETag)
+	if etag != "" && header["Etag"] != nil {
+		return hasLength(p, size) && opaque(html.UnescapeString(etag)) == opaque(header.Get("Etag"))
+	}
+	text, _ := p.Get(lastModified)
+	listed, unlisted := http.ParseTime(strings.TrimSpace(text))
+	modified, untold := http.ParseTime(header.Get("Last-Modified"))
+	return hasLength(p, size) && (unlisted != nil || untold != nil || listed.Equal(modified))
+}
+
+const (
+	lastModified  = "{DAV:}getlastmodified"
+	contentLength = "{DAV:}getcontentlength"
+)
+
+func hasLength(p *resource.Properties, size int64) bool {
+	length, _ := p.Get(contentLength)
+	return length == "" || strings.TrimSpace(length) == strconv.FormatInt(size, 10)
+}
+
+// contradicts reports whether a reply names another version of a file than the one held. If the two have
+// no validator in common, the answer is unknown.
+func contradicts(held, reply http.Header, unknown bool) bool {
+	if held["Etag"] != nil && reply["Etag"] != nil {
+		return opaque(held.Get("Etag")) != opaque(reply.Get("Etag"))
+	}
+	if held["Last-Modified"] != nil && reply["Last-Modified"] != nil {
+		return held.Get("Last-Modified") != reply.Get("Last-Modified")
+	}
+	return unknown
+}
+
+func hasValidator(header http.Header) bool { return dav.Has(header, "Etag", "Last-Modified") }
+
+func (g *Gateway) fetchBody(f *flight) {
+	g.requestBody(f, f.held != nil && f.held.body != nil && !f.unproven && hasValidator(f.held.Header))
+}
+
+// requestBody sends the leader's request. If it is validating, the leader's conditions give way to the cache's.
+func (g *Gateway) requestBody(f *flight, validating bool) {
+	r := *f.Request
+	r.Header, r.Transfer = r.Header.Clone(), !validating && r.Method == http.MethodGet
+	r.Header.Set("Accept-Encoding", "identity")
+	if validating {
+		r.Header = dav.Without(r.Header, "If-None-Match", "If-Modified-Since")
+		if etag := f.held.Header["Etag"]; etag != nil {
+			r.Header["If-None-Match"] = etag
+		} else {
+			r.Header["If-Modified-Since"] = f.held.Header["Last-Modified"]
+		}
+	}
+	response := g.send(f, &r)
+	if response == nil {
+		return
+	}
+	switch status := response.StatusCode; {
+	case status == http.StatusNotModified && validating:
+		// Most origins say 304 of a file that was replaced by an older one.
+		if _ = response.Body.Close(); contradicts(f.held.Header, response.Header, false) {
+			g.requestBody(f, false)
+		} else {
+			g.renewBody(f, response)
+		}
+	case status/100 != 2 && status != http.StatusNotModified && status != http.StatusRequestedRangeNotSatisfiable:
+		g.refused(f, response)
+	default:
+		g.receive(f, response, validating)
+	}
+}
+
+// renewBody deals with a 304.
+func (g *Gateway) renewBody(f *flight, response *dav.Response) {
+	// Some origins give a 304 the type and length of its own empty body.
+	header := dav.Without(f.held.Header, "Age", "Date")
+	maps.Copy(header, dav.Without(response.Header, "Content-Type", "Content-Encoding", "Content-Range"))
+	response.Header, response.StatusCode = header, http.StatusOK
+	a := f.newAnswer(response)
+	a.body, a.Digest = f.held.body, f.held.Digest
+	if !a.Terms.Storable {
+		g.drop(f, false, nil)
+		return
+	}
+	g.storeBody(f, nil)
+}
+
+// receive deals with a response that is the file, a part of it, or about it.
+func (g *Gateway) receive(f *flight, response *dav.Response, validating bool) {
+	if validating && f.Method == http.MethodGet {
+		if err := response.BecomeTransfer(); err != nil {
+			_ = response.Body.Close()
+			// What is held has been contradicted, so this is no outage for it to serve.
+			f.err = errBypass
+			g.drop(f, false, nil)
+			return
+		}
+	}
+	var first, last, size int64
+	_, unranged := fmt.Sscanf(response.Header.Get("Content-Range"), "bytes %d-%d/%d", &first, &last, &size)
+	partial, terms := response.StatusCode == http.StatusPartialContent && unranged == nil, dav.TermsOf(response.Header)
+	storable := terms.Storable && (terms.Explicit || hasValidator(response.Header)) && response.Header["Content-Encoding"] == nil
+	if storable && f.Method == http.MethodGet && (response.StatusCode == http.StatusOK || partial && first == 0 && last == size-1) && g.download(f, response) {
+		return
+	}
+	f.response = response
+	f.answered.Store(true)
+	if f.held != nil && (!terms.Storable || contradicts(f.held.Header, response.Header, response.StatusCode/100 == 2)) {
+		g.drop(f, false, nil)
+	} else if storable && partial && size <= int64(g.Settings.MaxValueSize) {
+		g.countRange(f, last-first+1, size)
+	}
+}
+
+// countRange fetches a file whole once its ranges have cost more than that would.
+func (g *Gateway) countRange(f *flight, length, size int64) {
+	var due bool
+	g.notes.change(f.key, func(n *note) {
+		if n.ranged += length; n.ranged > size {
+			n.ranged, due = 0, true
+		}
+	})
+	if !due || !g.mayStore(f) {
+		return
+	}
+	whole, request := *f.read, *f.Request
+	request.Header = dav.Without(request.Header, selectors...)
+	whole.Request, whole.variant = &request, bodyVariant(&request)
+	fill, _ := g.join(&whole, dav.WishesOf(nil))
+	g.leave(fill)
 }

@@ -1,0 +1,50 @@
+package gateway
+
+import (
+	"context"
+	"time"
+
+	"github.com/tidemark-db/tidemark"
+	"github.com/tidemark-db/tidemark/internal/webdav/ledger"
+	"github.com/tidemark-db/tidemark/invalidations"
+	"github.com/tidemark-db/tidemark/pg"
+)
+
+// acceptedSince returns the tid since which the origin has not refused a realm's credentials, or zero.
+func (g *Gateway) acceptedSince(ctx context.Context, realm ledger.Realm) (since tidemark.TID) {
+	_ = g.Follower.Read(ctx, invalidations.Freshness{Relaxed: true}, func(view *invalidations.View) error {
+		records, err := g.Ledger.Load(ctx, view, tidemark.Key(realm))
+		if err == nil && records[0] != nil {
+			since = records[0].TID
+		}
+		return err
+	})
+	return since
+}
+
+// stillAccepted reports whether the origin has refused a realm's credentials nowhere since it gave an answer.
+func (g *Gateway) stillAccepted(ctx context.Context, realm ledger.Realm, a *answer) bool {
+	if realm == "" {
+		return true
+	}
+	since := g.acceptedSince(ctx, realm)
+	return since != 0 && since <= a.TID && a.checked.After(g.notes.get(tidemark.Key(realm)).voidBefore)
+}
+
+// accept records that the origin took a flight's credentials, unless it has refused them since.
+func (g *Gateway) accept(f *flight) {
+	if f.Realm != "" && g.acceptedSince(g.life, f.Realm) == 0 {
+		w := f.Realm.Accept()
+		g.commit(pg.Commit{Writes: []pg.Write{w}, Checks: []pg.Check{unchanged(w, f.base)}})
+	}
+}
+
+// withdraw keeps an outage from admitting credentials that the origin has refused. Their fresh entries
+// stay until they expire, since some origins answer 401 to a good user in another's folder.
+func (g *Gateway) withdraw(realm ledger.Realm) {
+	// With the database away, the entries cannot be seen now but may be served later.
+	if _, err := g.Follower.Sync(); err != nil || g.acceptedSince(g.life, realm) != 0 {
+		g.notes.change(tidemark.Key(realm), func(n *note) { n.voidBefore = time.Now() })
+		g.commit(pg.Commit{Writes: []pg.Write{ledger.Erase(tidemark.Properties, tidemark.Key(realm))}})
+	}
+}

@@ -1,0 +1,223 @@
+package gateway
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"crypto/sha256"
+	"errors"
+	"io"
+	"net/http"
+	"strconv"
+	"time"
+
+	"github.com/tidemark-db/tidemark"
+	"github.com/tidemark-db/tidemark/internal/resource"
+	"github.com/tidemark-db/tidemark/internal/webdav/dav"
+	"github.com/tidemark-db/tidemark/internal/webdav/ledger"
+	"github.com/tidemark-db/tidemark/invalidations"
+	"github.com/tidemark-db/tidemark/pg"
+)
+
+const (
+	// HoldBack is how long a small body is given to arrive whole. One that is cut short
+	// in that time is a clean error, and any other is passed on as it comes.
+	HoldBack = 250 * time.Millisecond
+	// A small body is cached before its readers have all of it, so that their next read is a hit.
+	small = 1 << 20
+)
+
+// download is a body on its way from the origin to the cache.
+type download struct {
+	spool *dav.Spool
+	// size is -1 if only the end will tell.
+	size int64
+	// again asks the origin for the whole body once more.
+	again func(context.Context) (*dav.Response, error)
+}
+
+// download makes a whole file the flight's answer, and caches it. It reports false, and has done nothing, if it cannot.
+func (g *Gateway) download(f *flight, response *dav.Response) bool {
+	size, limit := response.ContentLength, int64(g.Settings.MaxValueSize)
+	// With neither a length nor chunks, a body that was cut short looks whole.
+	if size > limit || size < 0 && len(response.TransferEncoding) == 0 {
+		return false
+	}
+	spool, err := g.Disk.NewSpool(size)
+	if err != nil {
+		g.Logger.Warn("a body is passed on uncached", "error", err)
+		return false
+	}
+	response.StatusCode, response.Header = http.StatusOK, dav.Without(response.Header, "Content-Range")
+	a := f.newAnswer(response)
+	a.Unsettled = dav.Unsettled(a.Header)
+	a.download = &download{spool, size, func(ctx context.Context) (*dav.Response, error) {
+		r := *f.Request
+		r.Header, r.Transfer = dav.Without(r.Header, selectors...), true
+		r.Header.Set("Accept-Encoding", "identity")
+		return g.ask(ctx, &r)
+	}}
+	if size > small {
+		f.announce()
+	}
+	defer time.AfterFunc(HoldBack, f.announce).Stop()
+
+	digest := sha256.New()
+	size, err = io.Copy(io.MultiWriter(spool, digest), io.LimitReader(response.Body, limit+1))
+	if _ = response.Body.Close(); size > limit {
+		err = dav.ErrNoRoom
+	}
+	if err != nil {
+		if errors.Is(err, dav.ErrNoRoom) {
+			g.drop(f, false, nil)
+		} else {
+			g.rest(f, err, 0)
+		}
+		spool.End(err)
+		return true
+	}
+	if size > small {
+		spool.End(io.EOF)
+		f.announce()
+	}
+	a.Digest = digest.Sum(nil)
+	g.storeBody(f, spool)
+	spool.End(io.EOF)
+	return true
+}
+
+// storeBody records a flight's answer. Its bytes, which a 304 has none of, are written only if they are new.
+func (g *Gateway) storeBody(f *flight, spool *dav.Spool) {
+	record, id := *f.answer.Record, f.Realm.Entry(f.Subject.ID)
+	body := pg.Write{Space: tidemark.Bodies, Key: id, ETag: storedETag(&record), ContentType: record.Header.Get("Content-Type")}
+	if tidemark.Key(body.ContentType).Validate() != nil {
+		body.ContentType = "application/octet-stream"
+	}
+	var held *pg.Revision
+	var size int64
+	if f.held != nil && f.held.body != nil {
+		held = f.held.body
+	}
+	same := held != nil && bytes.Equal(f.held.Digest, record.Digest)
+	if same {
+		body.Value, body.Blob, size = held.Value, held.Blob, held.Size
+	} else {
+		body.Body = spool.Written()
+		size, _ = spool.State()
+	}
+	if held != nil && !same {
+		g.void(f.key, f.began)
+	}
+	if !g.mayStore(f) {
+		return
+	}
+	g.accept(f)
+	c := pg.Commit{Checks: []pg.Check{f.unfenced(), unchanged(body, f.base), unchanged(record.Write(), f.base)}}
+	var beside []pg.Commit
+	if same && held.ETag == body.ETag && held.ContentType == body.ContentType {
+		record.BodyTID = held.TID
+	} else {
+		own, _ := g.Cache.Properties(g.life, id, invalidations.Freshness{Relaxed: true})
+		switch c.Writes = []pg.Write{body}; {
+		case own.Revision == nil || own.TID > f.base:
+		case own.Decoded == nil || isPartial(own.Decoded):
+			if w := partial(id, record.Header, size); f.Realm == "" {
+				beside = []pg.Commit{{Writes: []pg.Write{w}, Checks: []pg.Check{f.unfenced(), unchanged(w, f.base)}}}
+			}
+		case !same && (!hasLength(own.Decoded, size) || held != nil && !agrees(own.Decoded, record.Header, size)):
+			// A client that has been given a new file must not then be listed the old one.
+			c.Writes = append(c.Writes, ledger.Erase(tidemark.Properties, id))
+		}
+	}
+	c.Writes = append(c.Writes, record.Write())
+	g.commit(append(beside, c)...)
+}
+
+// partial writes what a GET tells of a file's properties, so that the cache's own routes find its body with no etag given.
+func partial(id tidemark.Key, header http.Header, size int64) pg.Write {
+	values := map[string]string{contentLength: strconv.FormatInt(size, 10)}
+	for name, field := range map[string]string{resource.ETag: "Etag", lastModified: "Last-Modified", "{DAV:}getcontenttype": "Content-Type"} {
+		if value := header.Get(field); tidemark.Key(value).Validate() == nil {
+			values[name] = dav.EscapeText(value)
+		}
+	}
+	return pg.Write{Space: tidemark.Properties, Key: id, Value: resource.Trusted(values).Encode()}
+}
+
+// isPartial reports whether properties did not come from a PROPFIND, and so can answer none.
+func isPartial(p *resource.Properties) bool { return dav.Fetched(p).IsZero() }
+
+func (d *download) failure() error {
+	if _, end := d.spool.State(); !errors.Is(end, io.EOF) && !errors.Is(end, dav.ErrNoRoom) {
+		return end
+	}
+	return nil
+}
+
+// give makes the download a reply's body.
+func (d *download) give(ctx context.Context, reply *Reply) {
+	size := d.size
+	if arrived, end := d.spool.State(); errors.Is(end, io.EOF) {
+		size = arrived
+	}
+	r := &downloadReader{ctx: ctx, download: d, ReadSeeker: d.spool.Follow(ctx, size)}
+	reply.closers = append(reply.closers, r.close)
+	if size >= 0 {
+		reply.Content = r
+	} else {
+		reply.Stream, reply.Length = r, -1
+	}
+}
+
+// downloadReader follows a spool. If the body outgrows that, it goes on with a request of its own.
+type downloadReader struct {
+	ctx context.Context
+	*download
+	io.ReadSeeker
+	rest io.ReadCloser
+}
+
+var errChanged = tidemark.ErrBadOrigin.Errorf("the file changed at the origin while it was being read")
+
+func (r *downloadReader) Read(p []byte) (int, error) {
+	if r.rest != nil {
+		return r.rest.Read(p)
+	}
+	n, err := r.ReadSeeker.Read(p)
+	if errors.Is(err, dav.ErrNoRoom) {
+		err = r.resume()
+	}
+	return n, err
+}
+
+func (r *downloadReader) Seek(offset int64, whence int) (int64, error) {
+	if r.rest != nil {
+		return 0, dav.ErrNoRoom
+	}
+	return r.ReadSeeker.Seek(offset, whence)
+}
+
+// resume skips to the reader's place in a new response, provided that it begins with the same bytes.
+func (r *downloadReader) resume() error {
+	offset, _ := r.Seek(0, io.SeekCurrent)
+	response, err := r.again(r.ctx)
+	if err != nil {
+		return err
+	}
+	r.rest = response.Body
+	had, has := sha256.New(), sha256.New()
+	spooled, unreadable := io.Copy(had, r.spool.Written())
+	if _, err = io.CopyN(has, r.rest, spooled); err == nil {
+		_, err = io.CopyN(io.Discard, r.rest, offset-spooled)
+	}
+	if response.StatusCode != http.StatusOK || errors.Is(err, io.EOF) || r.size >= 0 && r.size != response.ContentLength || err == nil && !bytes.Equal(had.Sum(nil), has.Sum(nil)) {
+		return errChanged
+	}
+	return cmp.Or(unreadable, err)
+}
+
+func (r *downloadReader) close() {
+	if r.rest != nil {
+		_ = r.rest.Close()
+	}
+}

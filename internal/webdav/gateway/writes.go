@@ -1,0 +1,239 @@
+package gateway
+
+import (
+	"context"
+	"errors"
+	"io"
+	"net/http"
+	"path"
+	"slices"
+	"time"
+
+	"github.com/tidemark-db/tidemark"
+	"github.com/tidemark-db/tidemark/internal/webdav/dav"
+	"github.com/tidemark-db/tidemark/internal/webdav/ledger"
+	"github.com/tidemark-db/tidemark/pg"
+)
+
+const (
+	// A write renews its marks at each beat. Those of an upload, which may rightly take hours, fall due only if it misses some.
+	beat, missedBeats = 2 * time.Second, 5 * time.Second
+	// leastDoubt is the least time for which a write is taken to go on once its connection is lost.
+	leastDoubt = 10 * time.Second
+	// longestWait is how long the origin's answer to a write is awaited after the caller has been told of a timeout.
+	longestWait = 15 * time.Minute
+	maxOverdue  = 256
+	// maxHeldReply is how much of a write's reply is read before the write counts as done.
+	maxHeldReply = 16 << 20
+)
+
+// write is a request that may change the origin, from its marks to its invalidation.
+type write struct {
+	*Gateway
+	request  *dav.Request
+	identity string
+	scopes   []ledger.Scope
+	// marks are those that may be in the database. inEffect tells that they are, and have fallen due.
+	marks    []tidemark.Key
+	inEffect bool
+}
+
+type outcome struct {
+	response *dav.Response
+	err      error
+}
+
+// Write sends a request that may change the origin. It answers once no node will serve the old state as
+// fresh, whatever the outcome, since even a failure may have changed something. destination is the id in that
+// header, if any, and named are those in the body. If the caller leaves, the write still runs to its end.
+func (g *Gateway) Write(ctx context.Context, r *dav.Request, destination string, named []string, identity string) (*Reply, error) {
+	refusal := &Reply{Source: Forward}
+	// Other nodes might go on serving what the write changed.
+	if err := g.Store.Writable(); err != nil {
+		return refusal, err
+	}
+	w := &write{Gateway: g, request: r, identity: identity, scopes: g.scopesOf(ctx, r, destination, named)}
+	// Callers whom the origin has never accepted are not to keep others from the caches.
+	if realm := g.realm(r); realm == "" || g.acceptedSince(ctx, realm) != 0 {
+		if err := w.mark(w.grace(), g.doubtTime()); errors.Is(err, tidemark.ErrOutcomeUnknown) {
+			return refusal, tidemark.ErrUnavailable.Errorf("the database failed, so the origin was not sent the write: try again shortly")
+		} else if err != nil {
+			return refusal, err
+		}
+	}
+	told := make(chan outcome, 1)
+	g.workers.Go(func() { w.run(told) })
+	o := <-told
+	if o.err != nil {
+		return refusal, o.err
+	}
+	return relay(o.response, Forward), nil
+}
+
+func (g *Gateway) doubtTime() time.Duration { return max(g.Settings.OriginTimeout, leastDoubt) }
+
+func (w *write) grace() time.Duration {
+	if w.request.Stream != nil {
+		return missedBeats
+	}
+	return 0
+}
+
+func (g *Gateway) scopesOf(ctx context.Context, r *dav.Request, destination string, named []string) (scopes []ledger.Scope) {
+	own := ledger.Scope{ID: r.ID, Deep: dav.IsOverridden(r.Header) || r.Method != http.MethodPut && r.Method != "PROPPATCH"}
+	if r.Method == "UNLOCK" || r.Method == "LOCK" && len(r.Data) == 0 {
+		own.ID = g.lockRoot(ctx, r)
+	}
+	if r.Method != "COPY" || destination == "" || dav.IsOverridden(r.Header) {
+		scopes = append(scopes, own)
+	}
+	if destination != "" {
+		scopes = append(scopes, ledger.Scope{ID: destination, Deep: true})
+	}
+	// The hrefs in a property's value are not what a PROPPATCH changes.
+	if r.Method == "PROPPATCH" {
+		return scopes
+	}
+	slices.Sort(named)
+	if named = slices.Compact(named); len(named) > 16 {
+		named = []string{"/"}
+	}
+	for _, id := range named {
+		scopes = append(scopes, ledger.Scope{ID: id, Deep: true})
+	}
+	return scopes
+}
+
+// lockRoot returns the highest resource whose lock may be the one that a request is about.
+func (g *Gateway) lockRoot(ctx context.Context, r *dav.Request) string {
+	header := dav.Without(r.Header, "Lock-Token", "Timeout", "Cache-Control", "Pragma")
+	id := r.ID
+	for ; id != "/"; id = path.Dir(id) {
+		parent, err := g.Resource(ctx, dav.Target{ID: path.Dir(id)}, header, false)
+		if err == nil && !isFailure(parent.Status) && (parent.Listing == nil || !parent.Listing.locked) {
+			break
+		}
+	}
+	return id
+}
+
+// mark replaces the write's marks by some that fall due after a grace, and last for a time beyond that.
+func (w *write) mark(grace, doubt time.Duration) error {
+	// A mark with no grace is due on every node, whatever its clock says.
+	var due time.Time
+	if grace > 0 {
+		due = time.Now().Add(grace)
+	}
+	next := ledger.Marks(w.scopes, due, time.Now().Add(grace+doubt))
+	_, err := w.Store.Commit(context.WithoutCancel(w.life), pg.Commit{Identity: w.identity, Writes: ledger.Replace(w.marks, next)})
+	if err == nil {
+		w.marks, w.inEffect = next, grace == 0
+	} else if errors.Is(err, tidemark.ErrOutcomeUnknown) {
+		w.marks = append(w.marks, next...)
+	}
+	return err
+}
+
+func (w *write) forget(finally []pg.Write) error {
+	return w.Ledger.Forget(context.WithoutCancel(w.life), ledger.Forgetting{Scopes: w.scopes, Identity: w.identity, Announce: w.secret == nil, Finally: finally})
+}
+
+// doubt invalidates what the write touches, and keeps it from being cached for a time.
+func (w *write) doubt(duration time.Duration) {
+	if w.mark(0, duration) != nil || w.forget(nil) != nil {
+		w.doubts.Assume(ledger.Marks(w.scopes, time.Time{}, time.Now().Add(duration)))
+	}
+}
+
+// run tells the caller one outcome. That may be a timeout, after which it goes on waiting for the real one.
+func (w *write) run(told chan<- outcome) {
+	done, late := make(chan outcome, 1), make(chan struct{})
+	r := *w.request
+	r.Transfer = r.Stream != nil
+	r.Overdue = func() time.Duration {
+		if w.overdue.Add(1) > maxOverdue {
+			w.overdue.Add(-1)
+			return 0
+		}
+		close(late)
+		return longestWait
+	}
+	w.workers.Go(func() { done <- w.exchange(&r) })
+	beats, grace := time.Tick(beat), w.grace()
+	for {
+		select {
+		case <-beats:
+			// After a failure the marks that stand fall due, and are settled by whichever node can.
+			_ = w.mark(grace, w.doubtTime())
+		case <-late:
+			defer w.overdue.Add(-1)
+			w.doubt(w.doubtTime())
+			told <- outcome{err: errOverdue}
+			late, told, grace = nil, nil, 0
+		case o := <-done:
+			if err := w.settle(o); err != nil || told == nil {
+				if o.err == nil {
+					_ = o.response.Body.Close()
+				}
+				o.err = err
+			}
+			if told != nil {
+				told <- o
+			}
+			return
+		}
+	}
+}
+
+var errOverdue = tidemark.ErrBadOrigin.Errorf("the origin has had the write, and does not answer within --origin-timeout: it may yet carry it out")
+
+// exchange reads the reply too, since an origin may begin it while it is still at work.
+func (w *write) exchange(r *dav.Request) outcome {
+	response, err := w.ask(w.life, r)
+	if err != nil {
+		return outcome{err: err}
+	}
+	start, err := io.ReadAll(io.LimitReader(response.Body, maxHeldReply))
+	if err != nil {
+		_ = response.Body.Close()
+		return outcome{err: err}
+	}
+	unread(response, start)
+	response.Vacate()
+	return outcome{response: response}
+}
+
+// settle does what an outcome calls for. It fails if a node may still serve the old state as fresh.
+func (w *write) settle(o outcome) error {
+	status := 0
+	if o.err == nil {
+		status = o.response.StatusCode
+	}
+	switch {
+	case dav.HadNoEffect(o.err) || status == http.StatusUnauthorized || status == http.StatusProxyAuthRequired || status == http.StatusTooManyRequests:
+		if w.marks != nil {
+			w.commit(pg.Commit{Identity: w.identity, Writes: ledger.Replace(w.marks, nil)})
+		}
+		return nil
+	case errors.Is(o.err, dav.ErrIncomplete):
+		// The origin has only to notice, and to keep or discard the part that it got.
+		w.doubt(beat)
+		return o.err
+	case o.err != nil || status == http.StatusBadGateway || status == http.StatusGatewayTimeout:
+		w.doubt(w.doubtTime())
+		return o.err
+	}
+	for _, name := range [...]string{"Location", "Content-Location"} {
+		if named, ok := w.Origin.Named(w.request.Target, o.response.Header.Get(name)); ok && o.response.Header[name] != nil && status < http.StatusBadRequest {
+			w.scopes = append(w.scopes, ledger.Scope{ID: named.ID})
+		}
+	}
+	err := w.forget(ledger.Replace(w.marks, nil))
+	if err == nil {
+		return nil
+	}
+	if w.doubts.Assume(ledger.Marks(w.scopes, time.Time{}, time.Now())); w.inEffect {
+		return nil
+	}
+	return tidemark.ErrOutcomeUnknown.Errorf("the origin answered %d to the write, but other nodes may show the old state for some seconds after the database is back: %v", status, err)
+}
