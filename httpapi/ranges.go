@@ -6,10 +6,9 @@ import (
 	"net/http"
 	"strconv"
 	"strings"
-)
 
-// maxRanges bounds the work of one request, since each range may cost a chunk from the database.
-const maxRanges = 200
+	"github.com/tidemark-db/tidemark/internal/webdav/dav"
+)
 
 // forServeContent returns the request in a form that http.ServeContent answers as RFC 9110 says.
 // Left alone, it refuses unknown units and large numbers, serves ranges to HEAD and a suffix
@@ -54,7 +53,7 @@ func plainRanges(header string, size int64) string {
 			// Others may still be satisfiable.
 		case n > 0 && s.first <= spans[n-1].last+1 && spans[n-1].first <= s.last+1:
 			spans[n-1] = span{min(s.first, spans[n-1].first), max(s.last, spans[n-1].last)}
-		case n == maxRanges:
+		case n == dav.MaxRanges:
 			return ""
 		default:
 			spans = append(spans, s)

@@ -143,14 +143,14 @@ func TestGatewayObeysARequestsCacheControl(t *testing.T) {
 	n := o.node("")
 	for i, directive := range []string{"no-cache", "max-age=0"} {
 		untilHit(t, n, "/dav/")
-		untilHit(t, n, "/dav/f")
 		news := fmt.Sprint("new", i)
-		o.put("/f", news)
 		o.put("/"+news, "")
-		wantSource(t, n.Get("/dav/f", "Cache-Control", directive).WantValue(news), "fwd=request")
 		listing := readDAV(n, "/dav/", "Cache-Control", directive)
 		wantSource(t, listing, "fwd=request")
 		wantMatch(t, "the listing", hrefsIn(listing.Body), news)
+		untilHit(t, n, "/dav/f")
+		o.put("/f", "newer")
+		wantSource(t, n.Get("/dav/f", "Cache-Control", directive).WantValue("newer"), "fwd=request")
 	}
 	untilHit(t, n, "/dav/f")
 	wantSource(t, n.Get("/dav/f", "Cache-Control", "max-age=600").Want(200), "hit")

@@ -129,7 +129,7 @@ func TestGatewayPassesReadsThroughAndRefusesWritesWithoutItsDatabase(t *testing.
 	other.Do("PUT", "/dav/g", "").Want(201)
 	wantSource(t, n.Get("/dav/f").WantValue("new"), "fwd=bypass")
 	equal(t, "the listing", hrefsIn(readDAV(n, "/dav/").Want(207).Body), "/dav/ /dav/f /dav/g")
-	equal(t, "the children", testnode.Decode[wire.Resource](n.Get("/v1/resources/")).Children, []string{"f", "g"})
+	equal(t, "the children", testnode.Decode[wire.Resource](n.Get("/v1/resources/%2F")).Children, []string{"f", "g"})
 	n.Do("DELETE", "/dav/f", "").WantError(503, tidemark.ErrUnavailable)
 	equal(t, "writes that reached the origin", o.asked("DELETE"), 0)
 

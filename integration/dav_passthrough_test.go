@@ -51,7 +51,7 @@ func TestGatewayGivesEachUserTheirOwnFileAtOnePath(t *testing.T) {
 				n.Get("/dav/f", loginOf(user)...).WantValue("of " + user)
 				untilHit(t, n, "/dav/f", loginOf(user)...).WantValue("of " + user)
 				equal(t, "the listing", hrefsIn(untilHit(t, n, "/dav/", loginOf(user)...).Body), "/dav/ /dav/"+user+" /dav/f")
-				equal(t, "the children", testnode.Decode[wire.Resource](n.Get("/v1/resources/", loginOf(user)...)).Children, []string{user, "f"})
+				equal(t, "the children", testnode.Decode[wire.Resource](n.Get("/v1/resources/%2F", loginOf(user)...)).Children, []string{user, "f"})
 			}
 			wrongPassword := []string{"Authorization", "Basic " + base64.StdEncoding.EncodeToString([]byte("ada:wrong"))}
 			for _, login := range [][]string{nil, loginOf("eve"), wrongPassword} {

@@ -4,6 +4,7 @@ import (
 	"net/http"
 	"regexp"
 	"slices"
+	"strconv"
 	"strings"
 )
 
@@ -126,6 +127,30 @@ func bindsConnection(header http.Header) bool {
 func HasLastingCredentials(header http.Header) bool {
 	return !bindsConnection(header) && scheme(header) != "digest"
 }
+
+var plainSpan = regexp.MustCompile(`^(?:(\d{1,18})-(\d{0,18})|-[1-9]\d{0,17})$`)
+
+// HasPlainRange reports whether a request asks for bytes in the usual way: in some spans that are well-formed and do not touch.
+func HasPlainRange(header http.Header) bool {
+	set, inBytes := strings.CutPrefix(header.Get("Range"), "bytes=")
+	spans, end := strings.Split(set, ","), int64(-2)
+	for i, span := range spans {
+		match := plainSpan.FindStringSubmatch(strings.TrimSpace(span))
+		if match == nil || match[2] == "" && i < len(spans)-1 {
+			return false
+		}
+		first, noFirst := strconv.ParseInt(match[1], 10, 64)
+		last, noLast := strconv.ParseInt(match[2], 10, 64)
+		if noFirst == nil && first <= end+1 || noLast == nil && last < first {
+			return false
+		}
+		end = last
+	}
+	return inBytes && len(header["Range"]) == 1 && len(spans) <= MaxRanges
+}
+
+// MaxRanges bounds the work of one request, since each range may cost a chunk from the database.
+const MaxRanges = 200
 
 var linkTarget = regexp.MustCompile(`(^|,)\s*<[^>]*>`)
 

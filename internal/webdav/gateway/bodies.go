@@ -23,25 +23,37 @@ func (g *Gateway) Get(ctx context.Context, request *dav.Request) (*Reply, error)
 	if !isCacheable(request) || request.Slash || request.ID == "/" || len(request.Data) > 0 {
 		return g.Pass(ctx, request)
 	}
-	r, err := g.lookUp(ctx, request, ledger.Body, func(r *read, view *invalidations.View) error { return g.findBody(ctx, r, view) })
+	r, err := g.lookUpBody(ctx, request)
 	if err != nil || r.held == nil && r.Method == http.MethodHead {
 		// With no word from the database, only the origin can say what is current.
 		return g.Pass(ctx, request)
 	}
-	r.variant, r.fetch = bodyVariant(request), g.fetchBody
 	return g.serve(ctx, r)
+}
+
+func (g *Gateway) lookUpBody(ctx context.Context, request *dav.Request) (*read, error) {
+	if request.Header["Range"] != nil && !dav.HasPlainRange(request.Header) {
+		// Origins differ on these, and the answer should not depend on whether the file is cached.
+		request = without(request, "Range", "If-Range")
+	}
+	return g.lookUp(ctx, request, ledger.Body, func(r *read, view *invalidations.View) error {
+		r.variant, r.fetch = r.Method, g.fetchBody
+		for _, name := range selectors {
+			r.variant += "\n" + strings.Join(r.Header[name], ",")
+		}
+		return g.findBody(ctx, r, view)
+	})
+}
+
+// without returns a copy of a request, with a header of its own that lacks some fields.
+func without(r *dav.Request, fields ...string) *dav.Request {
+	copied := *r
+	copied.Header = dav.Without(r.Header, fields...)
+	return &copied
 }
 
 // selectors ask for less than the whole file.
 var selectors = []string{"Range", "If-Range", "If-None-Match", "If-Modified-Since"}
-
-func bodyVariant(r *dav.Request) string {
-	variant := r.Method
-	for _, name := range selectors {
-		variant += "\n" + strings.Join(r.Header[name], ",")
-	}
-	return variant
-}
 
 func (g *Gateway) findBody(ctx context.Context, r *read, view *invalidations.View) error {
 	records, err := g.Ledger.Load(ctx, view, r.key)
@@ -138,8 +150,8 @@ func (g *Gateway) fetchBody(f *flight) {
 
 // requestBody sends the leader's request. If it is validating, the leader's conditions give way to the cache's.
 func (g *Gateway) requestBody(f *flight, validating bool) {
-	r := *f.Request
-	r.Header, r.Transfer = r.Header.Clone(), !validating && r.Method == http.MethodGet
+	r := without(f.Request)
+	r.Transfer = !validating && r.Method == http.MethodGet
 	r.Header.Set("Accept-Encoding", "identity")
 	if validating {
 		r.Header = dav.Without(r.Header, "If-None-Match", "If-Modified-Since")
@@ -149,7 +161,7 @@ func (g *Gateway) requestBody(f *flight, validating bool) {
 			r.Header["If-Modified-Since"] = f.held.Header["Last-Modified"]
 		}
 	}
-	response := g.send(f, &r)
+	response := g.send(f, r)
 	if response == nil {
 		return
 	}
@@ -221,9 +233,8 @@ func (g *Gateway) countRange(f *flight, length, size int64) {
 	if !due || !g.mayStore(f) {
 		return
 	}
-	whole, request := *f.read, *f.Request
-	request.Header = dav.Without(request.Header, selectors...)
-	whole.Request, whole.variant = &request, bodyVariant(&request)
-	fill, _ := g.join(&whole, dav.WishesOf(nil))
-	g.leave(fill)
+	if whole, err := g.lookUpBody(g.life, without(f.Request, selectors...)); err == nil && whole.held == nil {
+		fill, _ := g.join(whole, dav.WishesOf(nil))
+		g.leave(fill)
+	}
 }

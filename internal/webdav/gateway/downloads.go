@@ -52,10 +52,10 @@ func (g *Gateway) download(f *flight, response *dav.Response) bool {
 	a := f.newAnswer(response)
 	a.Unsettled = dav.Unsettled(a.Header)
 	a.download = &download{spool, size, func(ctx context.Context) (*dav.Response, error) {
-		r := *f.Request
-		r.Header, r.Transfer = dav.Without(r.Header, selectors...), true
+		r := without(f.Request, selectors...)
+		r.Transfer = true
 		r.Header.Set("Accept-Encoding", "identity")
-		return g.ask(ctx, &r)
+		return g.ask(ctx, r)
 	}}
 	if size > small {
 		f.announce()

@@ -86,10 +86,9 @@ func (g *Gateway) fetchProperties(f *flight, p *propfind) {
 // list sends the leader's PROPFIND with another body. The response is nil if the
 // flight has failed, and else open. The multistatus is nil if there is none to be read.
 func (g *Gateway) list(f *flight, q dav.Query) (*dav.Response, []byte, *dav.Multistatus) {
-	r := *f.Request
-	r.Header, r.Data = dav.Without(r.Header, dav.BodyFields...), q.Body()
-	r.Header["Content-Type"] = XMLType
-	response := g.send(f, &r)
+	r := without(f.Request, dav.BodyFields...)
+	r.Header["Content-Type"], r.Data = XMLType, q.Body()
+	response := g.send(f, r)
 	if response == nil || response.StatusCode != http.StatusMultiStatus || response.Header["Content-Encoding"] != nil {
 		return response, nil, nil
 	}
