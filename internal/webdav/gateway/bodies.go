@@ -60,7 +60,7 @@ func (g *Gateway) findBody(ctx context.Context, r *read, view *invalidations.Vie
 	if err != nil || records[0] == nil {
 		return err
 	}
-	record, id, since := records[0], r.Realm.Entry(r.Subject.ID), invalidations.Freshness{Relaxed: true, MinTID: view.TID}
+	record, id, since := records[0], r.Realm.Entry(r.ID), invalidations.Freshness{Relaxed: true, MinTID: view.TID}
 	own, err := g.Cache.Properties(ctx, id, since)
 	if ignoreMiss(err) != nil {
 		return err

@@ -88,7 +88,7 @@ func (g *Gateway) download(f *flight, response *dav.Response) bool {
 
 // storeBody records a flight's answer. Its bytes, which a 304 has none of, are written only if they are new.
 func (g *Gateway) storeBody(f *flight, spool *dav.Spool) {
-	record, id := *f.answer.Record, f.Realm.Entry(f.Subject.ID)
+	record, id := *f.answer.Record, f.Realm.Entry(f.ID)
 	body := pg.Write{Space: tidemark.Bodies, Key: id, ETag: storedETag(&record), ContentType: record.Header.Get("Content-Type")}
 	if tidemark.Key(body.ContentType).Validate() != nil {
 		body.ContentType = "application/octet-stream"

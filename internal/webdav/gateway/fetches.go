@@ -86,11 +86,11 @@ func (g *Gateway) drop(f *flight, missing bool, instead *ledger.Record) {
 	}
 	keys := make([]tidemark.Key, len(kinds))
 	for i, kind := range kinds {
-		keys[i] = ledger.Subject{Realm: f.Realm, ID: f.Subject.ID, Kind: kind}.Key()
+		keys[i] = ledger.Subject{Realm: f.Realm, ID: f.ID, Kind: kind}.Key()
 	}
 	var c pg.Commit
 	err := g.Follower.Read(g.life, invalidations.Freshness{}, func(view *invalidations.View) error {
-		id := f.Realm.Entry(f.Subject.ID)
+		id := f.Realm.Entry(f.ID)
 		records, err := g.Ledger.Load(g.life, view, keys...)
 		if err != nil {
 			return err

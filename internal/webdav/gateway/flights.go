@@ -116,7 +116,7 @@ func (g *Gateway) Invalidate(transactions []tidemark.Transaction) {
 }
 
 func (f *flight) isVoidedBy(c tidemark.Change) bool {
-	entry, key := string(f.Realm.Entry(f.Subject.ID)), string(c.Key)
+	entry, key := string(f.Realm.Entry(f.ID)), string(c.Key)
 	if c.Space == pg.Fences {
 		return strings.HasPrefix(string(f.key), key) || strings.HasPrefix(entry, key)
 	}

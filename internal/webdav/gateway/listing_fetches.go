@@ -164,7 +164,7 @@ func (g *Gateway) compareNames(f *flight, children []Member, c *pg.Commit) (vani
 	for i, child := range children {
 		names[i] = child.Name()
 	}
-	w := pg.Write{Space: tidemark.Children, Key: f.Realm.Entry(f.Subject.ID)}
+	w := pg.Write{Space: tidemark.Children, Key: f.Realm.Entry(f.ID)}
 	c.Checks = append(c.Checks, unchanged(w, f.base))
 	old, err := g.Cache.Children(g.life, w.Key, invalidations.Freshness{Relaxed: true})
 	if ignoreMiss(err) != nil || err == nil && slices.Equal(old.Decoded.Names, names) {
@@ -175,8 +175,8 @@ func (g *Gateway) compareNames(f *flight, children []Member, c *pg.Commit) (vani
 		return nil, nil
 	}
 	for _, name := range old.Decoded.Names {
-		if _, stays := slices.BinarySearch(names, name); !stays && dav.IsCacheable(dav.Child(f.Subject.ID, name)) {
-			vanished = append(vanished, Member{ID: dav.Child(f.Subject.ID, name)})
+		if _, stays := slices.BinarySearch(names, name); !stays && dav.IsCacheable(dav.Child(f.ID, name)) {
+			vanished = append(vanished, Member{ID: dav.Child(f.ID, name)})
 		}
 	}
 	return vanished, nil

@@ -52,7 +52,7 @@ func (g *Gateway) Propfind(ctx context.Context, request *dav.Request) (*Reply, e
 }
 
 func (g *Gateway) findProperties(ctx context.Context, p *propfind, view *invalidations.View) error {
-	id := p.Subject.ID
+	id := p.ID
 	keys := []tidemark.Key{
 		ledger.Subject{Realm: p.Realm, ID: id, Kind: ledger.Self}.Key(), ledger.Subject{Realm: p.Realm, ID: id, Kind: ledger.Listing}.Key(),
 		ledger.Subject{Realm: p.Realm, ID: path.Dir(id), Kind: ledger.Listing}.Key(),
@@ -122,7 +122,7 @@ func (g *Gateway) findMembers(ctx context.Context, p *propfind, view *invalidati
 	if names == nil {
 		return err
 	}
-	keys, folder := make([]tidemark.Key, len(names)), p.Realm.Entry(dav.Child(p.Subject.ID, ""))
+	keys, folder := make([]tidemark.Key, len(names)), p.Realm.Entry(dav.Child(p.ID, ""))
 	for i, name := range names {
 		keys[i] = folder + tidemark.Key(name)
 	}
