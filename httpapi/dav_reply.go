@@ -1,8 +1,10 @@
 package httpapi
 
 import (
+	"cmp"
 	"errors"
 	"io"
+	"mime"
 	"net/http"
 	"slices"
 	"strconv"
@@ -95,7 +97,14 @@ func (x *exchange) flush() { _ = http.NewResponseController(x.ResponseWriter).Fl
 func (x *exchange) sendListing(listing *gateway.Listing) error {
 	header := x.Header()
 	x.rewritten()
-	if header["Content-Type"] = gateway.XMLType; len(listing.Members) == 1 || !x.negotiateGzip() {
+	if kind, params, _ := mime.ParseMediaType(header.Get("Content-Type")); kind == "" || !strings.EqualFold(cmp.Or(params["charset"], "utf-8"), "utf-8") {
+		header["Content-Type"] = gateway.XMLType
+	}
+	if strings.HasSuffix(x.request.URL.Path, "/") && header.Get("Content-Location") == x.davPrefix().Before(x.request.URL.EscapedPath()) {
+		// It was for a caller who left the slash out.
+		header.Del("Content-Location")
+	}
+	if len(listing.Members) == 1 || !x.negotiateGzip() {
 		x.WriteHeader(http.StatusMultiStatus)
 		return listing.Render(x, x.davPrefix())
 	}

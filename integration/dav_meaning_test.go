@@ -137,11 +137,8 @@ func legalXML(text string) string {
 
 // meaning gives an XML body as sorted facts: for a multistatus, one for each property of each resource.
 func (c davClient) meaning(body string) (facts []string, err error) {
-	if !c.gateway {
-		body = legalXML(body)
-	}
 	var document element
-	if err := xml.Unmarshal([]byte(body), &document); err != nil {
+	if err := xml.Unmarshal([]byte(legalXML(body)), &document); err != nil {
 		return nil, err
 	}
 	if document.XMLName.Local != "multistatus" {
@@ -174,6 +171,7 @@ func (c davClient) meaning(body string) (facts []string, err error) {
 			}
 		}
 	}
+	// sabre/dav gives a name that is not UTF-8 its folder's href.
 	slices.Sort(facts)
-	return facts, nil
+	return slices.Compact(facts), nil
 }

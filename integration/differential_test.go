@@ -27,8 +27,8 @@ const (
 )
 
 var (
-	longAgo  = time.Date(2020, 2, 3, 4, 5, 6, 0, time.UTC)
-	oddNames = []string{"a b", "100%", "a%20b", "a#b", "a+b", "a;b", "a&b", "\u00e9", "e\u0301"}
+	settledAt = time.Date(2020, 2, 3, 4, 5, 6, 0, time.UTC)
+	oddNames  = []string{"a b", "100%", "a%20b", "a#b", "a+b", "a;b", "a&b", "\u00e9", "e\u0301"}
 	// A name that is not a valid key need not be cached.
 	invalidNames = []string{"latin/caf\xe9", "control/a\x01b"}
 )
@@ -51,7 +51,9 @@ func TestDifferentialReads(t *testing.T) {
 			}
 			warm := gateway.send(r)
 			agree(t, "warm", r, direct, wanted[i], gateway, warm)
-			if status := warm.Header.Get("Cache-Status"); i < len(cached) && warm.Status/100 == 2 && !strings.HasPrefix(status, "tidemark; hit") {
+			// sabre/dav gives an empty file no length, so nothing shows it to be whole.
+			framed := warm.Status != 200 || wanted[i].Header["Content-Length"] != nil
+			if status := warm.Header.Get("Cache-Status"); i < len(cached) && warm.Status/100 == 2 && framed && !strings.HasPrefix(status, "tidemark; hit") {
 				t.Errorf("warm: %v: not a hit, but %q", r, status)
 			}
 		}
@@ -165,7 +167,7 @@ func TestDifferentialWrites(t *testing.T) {
 				}
 			}
 			sameFacts(t, fmt.Sprint("write: ", w), got, want)
-			when := longAgo.Add(time.Duration(i+1) * time.Minute)
+			when := settledAt.Add(time.Duration(i+1) * time.Minute)
 			if !sameFacts(t, fmt.Sprint("the tree after ", w), settle(t, twinShare, when), settle(t, share, when)) {
 				return
 			}
@@ -200,7 +202,7 @@ func onEveryOrigin(t *testing.T, test func(t *testing.T, start func() (url, shar
 				}
 				equal(t, "write", errors.Join(os.Mkdir(share+"/hollow", 0o755), os.Symlink("nowhere", share+"/links/dangling")), nil)
 				handOver(t, share)
-				settle(t, share, longAgo)
+				settle(t, share, settledAt)
 				return url, share
 			})
 		})
@@ -217,7 +219,7 @@ func settle(t *testing.T, share string, when time.Time) (tree []string) {
 		if info.Mode().IsRegular() && !strings.Contains(name, "/.") { // Dot files hold the origin's own records.
 			name += fmt.Sprint(" of size ", info.Size())
 		}
-		if tree = append(tree, name); info.ModTime().Year() == longAgo.Year() {
+		if tree = append(tree, name); info.ModTime().Year() == settledAt.Year() {
 			return nil
 		}
 		return os.Chtimes(path, when, when)
@@ -263,8 +265,11 @@ func factsOfBoth(direct davClient, wanted testnode.Reply, gateway davClient, rep
 			reply.Header.Del("Content-Encoding")
 		}
 	}
-	fromCache := isHit(reply) || strings.Contains(reply.Header.Get("Cache-Status"), "stored")
-	if fromCache && slices.Contains([]int{304, 412, 416}, reply.Status) {
+	if isHit(reply) && reply.Status == 207 && reply.Header["Content-Location"] == nil {
+		// A folder is cached once, whether it was asked for with its slash or without.
+		wanted.Header.Del("Content-Location")
+	}
+	if isHit(reply) && slices.Contains([]int{304, 412, 416}, reply.Status) {
 		for _, name := range []string{"Etag", "Last-Modified"} {
 			if a, b := wanted.Header.Get(name), reply.Header.Get(name); a != "" && b != "" || a != "" && name == "Etag" && reply.Status == 304 {
 				want, got = append(want, name+": "+a), append(got, name+": "+b)
@@ -296,8 +301,9 @@ func (c davClient) facts(r testnode.Reply) []string {
 		}
 		r.Header.Del("Content-Length")
 	}
-	if r.Status == 204 || r.Status == 304 { // Go's server sends no length with these.
+	if r.Status == 204 || r.Status == 304 { // Go's server sends no length with these, and no type with the second.
 		r.Header.Del("Content-Length")
+		r.Header.Del("Content-Type")
 	}
 	for name, values := range r.Header {
 		value := strings.Join(values, ", ")
