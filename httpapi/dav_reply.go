@@ -104,11 +104,11 @@ func (x *exchange) sendListing(listing *gateway.Listing) error {
 		// It was for a caller who left the slash out.
 		header.Del("Content-Location")
 	}
-	if len(listing.Members) == 1 || !x.negotiateGzip() {
+	data := listing.Bytes(x.davPrefix(), len(listing.Members) > 1 && x.negotiateGzip())
+	if data == nil {
 		x.WriteHeader(http.StatusMultiStatus)
 		return listing.Render(x, x.davPrefix())
 	}
-	data := x.api.config.Gateway.Gzipped(listing, x.davPrefix())
 	header["Content-Length"] = []string{strconv.Itoa(len(data))}
 	x.WriteHeader(http.StatusMultiStatus)
 	_, err := x.Write(data)

@@ -171,7 +171,6 @@ func (c davClient) meaning(body string) (facts []string, err error) {
 			}
 		}
 	}
-	// sabre/dav gives a name that is not UTF-8 its folder's href.
 	slices.Sort(facts)
-	return slices.Compact(facts), nil
+	return facts, nil
 }

@@ -2,7 +2,6 @@ package integration_test
 
 import (
 	"bytes"
-	"errors"
 	"fmt"
 	"io"
 	"net/http"
@@ -14,7 +13,6 @@ import (
 	"strconv"
 	"strings"
 	"sync"
-	"sync/atomic"
 	"testing"
 	"time"
 
@@ -246,51 +244,6 @@ func TestOriginGetsOnlyItsOwnCredentialsAndPrefixesBindTheGateway(t *testing.T) 
 	mine.Do("COPY", "/dav/mine/f", "", "Destination", "/dav/other").Want(403)
 	mine.Do("PUT", "/dav/mine/f", "x", "If", `</dav/other> (["x"])`).Want(403)
 	equal(t, "the password is logged", strings.Contains(n.Log(), "hunter2"), false)
-}
-
-func BenchmarkGatewayAgainstApache(b *testing.B) {
-	url, share := apache(b)
-	for i := range 1000 {
-		// Apache gives a file written in the last second a weak etag.
-		name, past := filepath.Join(share, fmt.Sprint("f", i)), time.Now().Add(-time.Hour)
-		equal(b, "write", errors.Join(os.WriteFile(name, []byte(noise(4<<10)), 0o644), os.Chtimes(name, past, past)), nil)
-	}
-	p := startProcess(b, "--database-url", pgtest.NewDatabase(b), "--origin", url)
-	web := &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: 64}}
-	defer web.CloseIdleConnections()
-	var served atomic.Int64
-	rate := func(method, url string, callers int) float64 {
-		var calling sync.WaitGroup
-		began, before := time.Now(), served.Load()
-		for range callers {
-			calling.Go(func() {
-				for ; time.Since(began) < 2*time.Second; served.Add(1) {
-					request, _ := http.NewRequest(method, url, nil)
-					request.Header.Set("Depth", "1")
-					response, err := web.Do(request)
-					if err != nil || response.StatusCode/100 != 2 {
-						b.Error(response, err)
-						return
-					}
-					_, _ = io.Copy(io.Discard, response.Body)
-					response.Body.Close()
-				}
-			})
-		}
-		calling.Wait()
-		return float64(served.Load()-before) / time.Since(began).Seconds()
-	}
-	for _, c := range [][2]string{{"PROPFIND", "/"}, {"GET", "/f1"}} {
-		callers := map[string]int{"PROPFIND": 8, "GET": 64}[c[0]]
-		rate(c[0], p.URL+"/dav"+c[1], callers)
-		b.ReportMetric(rate(c[0], p.URL+"/dav"+c[1], callers), c[0]+"/s")
-		through := served.Load()
-		b.ReportMetric(rate(c[0], url+c[1], callers), "apache-"+c[0]+"/s")
-		served.Store(through)
-	}
-	asked, _ := strconv.Atoi(regexp.MustCompile(`\ntidemark_origin_requests_total (\d+)`).FindStringSubmatch(p.Get("/metrics").Body)[1])
-	b.ReportMetric(float64(asked), "origin-requests")
-	b.ReportMetric(float64(served.Load()), "requests")
 }
 
 func TestOriginGetsNoMoreRequestsAtATimeThanAllowed(t *testing.T) {

@@ -31,14 +31,14 @@ func calendarEvent(summary string) string {
 func TestOriginUsersGetTheirOwnAndNoMore(t *testing.T) {
 	t.Parallel()
 	for name, c := range map[string]struct {
-		start      func(testing.TB) (string, func(...string))
+		start      func(testing.TB) (string, string, func(...string))
 		makeFolder string
 		// refusal is the origin's status for another user's file.
 		refusal int
 	}{"apache": {apacheWithUsers, "MKCOL", 401}, "radicale": {radicale, "MKCALENDAR", 403}} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			url, admit := c.start(t)
+			url, _, admit := c.start(t)
 			a, b := twoNodes(t, origin(url), passthrough, longTTL)
 			direct, first, second := directTo(t, url), through(t, a), through(t, b)
 			reads := func(user string) []davRequest {
@@ -92,7 +92,7 @@ func TestOriginUsersGetTheirOwnAndNoMore(t *testing.T) {
 
 func TestOriginUsersSeeEachOthersWritesAtOnce(t *testing.T) {
 	t.Parallel()
-	url, _ := apacheWithUsers(t)
+	url, _, _ := apacheWithUsers(t)
 	a, b := twoNodes(t, origin(url), passthrough, longTTL)
 	alice, bob := through(t, a).as("alice"), through(t, b).as("bob")
 	get, list := ask("GET", "/both/f", ""), ask("PROPFIND", "/both/", "", "Depth", "1")
@@ -116,7 +116,7 @@ func TestOriginUsersSeeEachOthersWritesAtOnce(t *testing.T) {
 func TestOriginUsersKeepCalendars(t *testing.T) {
 	t.Parallel()
 	const namespaces, wanted = ` xmlns="DAV:" xmlns:C="urn:ietf:params:xml:ns:caldav"`, `<prop><getetag/><C:calendar-data/></prop>`
-	url, _ := radicale(t)
+	url, _, _ := radicale(t)
 	n := testnode.New(t, origin(url), passthrough, longTTL)
 	for _, user := range []string{"alice", "bob"} {
 		direct, gateway, home := directTo(t, url).as(user), through(t, n).as(user), "/"+user+"/"

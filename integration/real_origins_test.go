@@ -93,8 +93,8 @@ func apacheWith(t testing.TB, modules, directives string) (url, share string) {
 
 // apacheWithUsers starts an Apache where alice and bob each have a folder by their name, and share "both".
 // It admits those last given to admit, which are both at first.
-func apacheWithUsers(t testing.TB) (url string, admit func(users ...string)) {
-	url, share := apacheWith(t, "auth_basic authn_core authn_file authz_user", `<Directory {dir}/share>
+func apacheWithUsers(t testing.TB) (url, share string, admit func(users ...string)) {
+	url, share = apacheWith(t, "auth_basic authn_core authn_file authz_user", `<Directory {dir}/share>
 		AuthType Basic
 		AuthName origin
 		AuthUserFile {dir}/users
@@ -111,14 +111,14 @@ func apacheWithUsers(t testing.TB) (url string, admit func(users ...string)) {
 		equal(t, "make a folder", os.Mkdir(filepath.Join(share, folder), 0o755), nil)
 	}
 	handOver(t, share)
-	return url, htpasswd(t, filepath.Dir(share), func(password string) string {
+	return url, share, htpasswd(t, filepath.Dir(share), func(password string) string {
 		digest := sha1.Sum([]byte(password))
 		return "{SHA}" + base64.StdEncoding.EncodeToString(digest[:])
 	})
 }
 
 // radicale starts a CalDAV server whose users are as in apacheWithUsers, but share nothing.
-func radicale(t testing.TB) (url string, admit func(users ...string)) {
+func radicale(t testing.TB) (url, share string, admit func(users ...string)) {
 	url, dir := serveConfigured(t, "radicale --config conf", `
 [server]
 hosts = 127.0.0.1:{port}
@@ -130,7 +130,7 @@ delay = 0
 [storage]
 filesystem_folder = {dir}/share
 `)
-	return url, htpasswd(t, dir, func(password string) string { return password })
+	return url, dir + "/share", htpasswd(t, dir, func(password string) string { return password })
 }
 
 func passwordOf(user string) string { return "secret-of-" + user }

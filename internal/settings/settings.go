@@ -39,7 +39,7 @@ type Node struct {
 	CacheSweepInterval  time.Duration `group:"Resource caches" default:"1h" help:"How often to sweep."`
 	CacheMaxSize        Bytes         `group:"Resource caches" default:"10GiB" help:"Evict the least recently used entries above this size; 0 is no limit."`
 	CacheMaxEntrySize   Bytes         `group:"Resource caches" default:"16MiB" help:"Largest set of properties or child names."`
-	CacheMemory         Bytes         `group:"Resource caches" default:"384MiB" help:"Memory for entries on this node, a third for each cache."`
+	CacheMemory         Bytes         `group:"Resource caches" default:"384MiB" help:"Memory for entries on this node, a third for each cache. A gateway takes up to a fifth more."`
 
 	Gateway `group:"WebDAV"`
 	Access  `group:"Access"`

@@ -26,6 +26,8 @@ type Described struct {
 	Properties map[string]string `json:"properties"`
 	// href is as the origin wrote it, made public.
 	href string
+	// repeats counts the other members that have the same href.
+	repeats int
 }
 
 // Multistatus is a PROPFIND's reply, by href.
@@ -52,8 +54,9 @@ func (o *Origin) ReadMultistatus(data []byte, asked Target) (*Multistatus, error
 	}
 	m := &Multistatus{members: map[string]*Described{}, Extended: len(root.elements()) > len(root.all("response"))}
 	for _, response := range root.all("response") {
+		properties := o.describe(response)
 		for _, href := range response.all("href") {
-			o.describe(m.member(o, href.content(), asked).Properties, response)
+			m.place(o, href.content(), maps.Clone(properties), asked)
 		}
 	}
 	return m, nil
@@ -74,8 +77,8 @@ func escapeIllegal(data []byte) []byte {
 	return legal
 }
 
-// member returns the one of an href, placing it if it is new.
-func (m *Multistatus) member(o *Origin, href string, asked Target) *Described {
+// place adds what is said of an href.
+func (m *Multistatus) place(o *Origin, href string, properties map[string]string, asked Target) {
 	// Relative hrefs are relative to the collection.
 	named, ok := o.Named(asked.WithSlash(), href)
 	key := href
@@ -83,9 +86,15 @@ func (m *Multistatus) member(o *Origin, href string, asked Target) *Described {
 		key = hrefOf(named.ID, false)
 	}
 	if known := m.members[key]; known != nil {
-		return known
+		if !slices.ContainsFunc(slices.Collect(maps.Keys(properties)), known.tells) {
+			maps.Copy(known.Properties, properties)
+			return
+		}
+		// It is another resource, whose own name the origin could not write.
+		key, ok = fmt.Sprintf("%s\x00%d", key, known.repeats), false
+		known.repeats++
 	}
-	d, folder := &Described{Properties: map[string]string{}, href: o.Public("", Href{href, true})}, Fold(asked.ID)
+	d, folder := &Described{Properties: properties, href: o.Public("", Href{href, true})}, Fold(asked.ID)
 	switch {
 	case ok && m.Self == nil && (Fold(named.ID) == folder || len(m.hrefs) == 0 && isOwnName(href, asked)):
 		m.Self, d.ID = d, asked.ID
@@ -99,7 +108,6 @@ func (m *Multistatus) member(o *Origin, href string, asked Target) *Described {
 		d.Properties[ownHref] = d.href
 	}
 	m.hrefs, m.members[key] = append(m.hrefs, key), d
-	return d
 }
 
 // isOwnName reports whether an href is a file's bare name, which is relative to the file's own folder.
@@ -108,8 +116,9 @@ func isOwnName(href string, asked Target) bool {
 	return err == nil && !asked.Slash && name == path.Base(asked.ID)
 }
 
-// describe adds what a response says.
-func (o *Origin) describe(properties map[string]string, response *node) {
+// describe returns what a response says, as cached properties.
+func (o *Origin) describe(response *node) map[string]string {
+	properties := map[string]string{}
 	if response.all("propstat") == nil {
 		rest := &node{children: slices.DeleteFunc(response.elements(), func(n *node) bool { return n.name == davName("href") })}
 		o.publish(response.name, rest)
@@ -135,6 +144,7 @@ func (o *Origin) describe(properties map[string]string, response *node) {
 			}
 		}
 	}
+	return properties
 }
 
 func codeOf(statusLine string) string { return append(strings.Fields(statusLine), "", "")[1] }

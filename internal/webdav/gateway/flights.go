@@ -102,12 +102,16 @@ func (g *Gateway) leave(f *flight) {
 	}
 }
 
-// Invalidate keeps readers from joining a fetch that began before an invalidation of its resource.
+// Invalidate keeps readers from joining a fetch that began before an invalidation of its resource,
+// and from listings that were assembled before a change.
 func (g *Gateway) Invalidate(transactions []tidemark.Transaction) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	for _, t := range transactions {
 		for _, c := range t.Changes {
+			if c.Space == tidemark.Properties || c.Space == tidemark.Children {
+				g.assembled.note(c.Key, t.TID)
+			}
 			if c.Deleted && c.Space != tidemark.Objects {
 				maps.DeleteFunc(g.flights, func(_ flightKey, f *flight) bool { return f.isVoidedBy(c) })
 			}
@@ -128,4 +132,7 @@ func (g *Gateway) Reset(uint64) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	clear(g.flights)
+	for i := range g.assembled.changed {
+		g.assembled.changed[i].Store(0)
+	}
 }

@@ -37,10 +37,10 @@ type Gateway struct {
 	Origin *dav.Origin
 	Disk   *dav.Disk
 
-	secret     []byte
-	doubts     *ledger.Doubts
-	notes      notes
-	compressed compressed
+	secret    []byte
+	doubts    *ledger.Doubts
+	notes     notes
+	assembled assembled
 	// unreachableAt is when a connection last failed, in Unix nanoseconds, or zero if the origin has answered since.
 	unreachableAt atomic.Int64
 	// overdue counts the writes whose callers have been told of a timeout.
@@ -73,7 +73,7 @@ func New(ctx context.Context, config Config) (*Gateway, error) {
 	if err := g.doubts.Tend(ctx); err != nil {
 		return nil, err
 	}
-	g.notes, g.compressed = newNotes(), newCompressed(int64(node.CacheMemory)/16)
+	g.notes, g.assembled = newNotes(), newAssembled(int64(node.CacheMemory)/8)
 	g.life, g.end = context.WithCancel(context.Background())
 	g.Follower.Observe(g)
 	g.workers.Go(g.tend)
@@ -99,7 +99,7 @@ func (g *Gateway) Close() {
 	g.workers.Wait()
 	g.Origin.Close()
 	g.notes.StopAllGoroutines()
-	g.compressed.StopAllGoroutines()
+	g.assembled.StopAllGoroutines()
 }
 
 func (g *Gateway) realm(r *dav.Request) ledger.Realm {

@@ -71,7 +71,7 @@ func (g *Gateway) fetchProperties(f *flight, p *propfind) {
 		}
 	}
 	a := f.newAnswer(response)
-	a.listing, a.Odd = newListing(all, f.Kind == ledger.Listing, a.Checked)
+	a.listing, a.Odd = newListing(all, p.query, f.Kind == ledger.Listing, a.Checked)
 	if a.Terms.Storable = storable; !storable {
 		g.notes.change(f.key, func(n *note) { n.passUntil = time.Now().Add(g.Settings.OriginTTL) })
 		g.drop(f, false, nil)

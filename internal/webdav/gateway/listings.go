@@ -2,10 +2,10 @@ package gateway
 
 import (
 	"context"
-	"fmt"
 	"net/http"
 	"path"
 	"slices"
+	"strconv"
 	"strings"
 	"time"
 
@@ -42,13 +42,8 @@ func (g *Gateway) Propfind(ctx context.Context, request *dav.Request) (*Reply, e
 	if err != nil || query.Names != nil && r.held == nil && time.Now().Before(g.notes.get(r.key).passUntil) {
 		return g.Pass(ctx, request)
 	}
-	r.variant, r.fetch = fmt.Sprintf("%t %t %q", r.Slash, query.Names == nil, query.Names), func(f *flight) { g.fetchProperties(f, p) }
-	reply, err := g.serve(ctx, r)
-	if reply.Listing != nil {
-		listing := *reply.Listing
-		listing.query, reply.Listing = query, &listing
-	}
-	return reply, err
+	r.variant, r.fetch = strconv.FormatBool(r.Slash)+query.Key(), func(f *flight) { g.fetchProperties(f, p) }
+	return g.serve(ctx, r)
 }
 
 func (g *Gateway) findProperties(ctx context.Context, p *propfind, view *invalidations.View) error {
@@ -118,6 +113,9 @@ func (g *Gateway) findMembers(ctx context.Context, p *propfind, view *invalidati
 	if record == nil || isMissing(record.Status) {
 		return nil
 	}
+	if p.held = g.assembled.get(p, record.TID, view); p.held != nil {
+		return nil
+	}
 	names, err := g.names(ctx, view, record)
 	if names == nil {
 		return err
@@ -138,19 +136,20 @@ func (g *Gateway) findMembers(ctx context.Context, p *propfind, view *invalidati
 		}
 		return nil
 	}
-	newest := record.TID
-	for _, e := range append(entries, own) {
-		newest = max(newest, e.TID)
+	size, ever := own.Size, time.Now().AddDate(100, 0, 0)
+	for _, e := range entries {
+		size += e.Size
 	}
-	if !p.held.listing.locked {
-		p.held.listing.key, p.held.listing.version = p.key, version{view.Epoch, newest}
+	// What time alone changes is looked at on every hit.
+	if !slices.ContainsFunc(p.held.listing.Members, func(m Member) bool { return dav.Outdated(m.Properties, ever) }) {
+		g.assembled.keep(p, view, size)
 	}
 	return nil
 }
 
 // hold makes a record and its entries what is held for a request, if they can answer it.
 func (p *propfind) hold(record *ledger.Record, entries []entry, odd []*dav.Described) {
-	a, now := &answer{Record: record, checked: record.Checked, listing: &Listing{Members: make([]Member, 0, len(entries)+len(odd))}}, time.Now()
+	a, now := &answer{Record: record, checked: record.Checked, listing: &Listing{query: p.query, Members: make([]Member, 0, len(entries)+len(odd))}}, time.Now()
 	stamp, outdated := record.Checked.Format(time.RFC3339Nano), false
 	for _, e := range entries {
 		if e.Decoded == nil || !p.query.AnsweredBy(e.Decoded) {
@@ -197,7 +196,7 @@ func (g *Gateway) Resource(ctx context.Context, target dav.Target, header http.H
 	switch {
 	case err != nil:
 	case m.Self != nil && m.Self.HasProperties():
-		reply.Listing, _ = newListing(m, deep, time.Now())
+		reply.Listing, _ = newListing(m, dav.Query{}, deep, time.Now())
 	case m.Self != nil && m.Self.Status() >= http.StatusBadRequest:
 		reply.Status = m.Self.Status()
 	default:

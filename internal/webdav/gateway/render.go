@@ -5,14 +5,11 @@ import (
 	"bytes"
 	"compress/gzip"
 	"io"
-	"math"
 	"path"
 	"sync"
+	"sync/atomic"
 	"time"
 
-	"github.com/maypok86/otter/v2"
-
-	"github.com/tidemark-db/tidemark"
 	"github.com/tidemark-db/tidemark/internal/resource"
 	"github.com/tidemark-db/tidemark/internal/webdav/dav"
 )
@@ -38,25 +35,24 @@ type Listing struct {
 	query   dav.Query
 	// locked tells that a lock's timeout counts down, so that no two renderings are the same.
 	locked bool
-	// key and version are set for a listing that is worth keeping compressed.
-	key     tidemark.Key
-	version version
+	// kept tells that the listing outlives its request, and so do plain and gzipped, which are how it was last sent.
+	kept           bool
+	plain, gzipped atomic.Pointer[rendering]
 }
 
-// version is the newest of the revisions that a listing is made of.
-type version struct {
-	epoch uint64
-	tid   tidemark.TID
+type rendering struct {
+	prefix dav.Prefix
+	data   []byte
 }
 
-func newListing(m *dav.Multistatus, deep bool, fetched time.Time) (l *Listing, odd []*dav.Described) {
+func newListing(m *dav.Multistatus, q dav.Query, deep bool, fetched time.Time) (l *Listing, odd []*dav.Described) {
 	all := []*dav.Described{m.Self}
 	if deep {
 		var children []*dav.Described
 		children, odd = m.Others()
 		all = append(append(all, children...), odd...)
 	}
-	l = new(Listing)
+	l = &Listing{query: q}
 	for _, d := range all {
 		d.Properties[resource.CachedTime] = fetched.Format(time.RFC3339Nano)
 		l.add(d.ID, d.Name, resource.Trusted(d.Properties))
@@ -100,41 +96,24 @@ func Compress(to io.Writer, fill func(io.Writer) error) error {
 	return w.Close()
 }
 
-type (
-	// compressed keeps listings as they were last sent with gzip, which would cost more than all else in a hit.
-	compressed struct {
-		*otter.Cache[rendering, compressedListing]
+// Bytes returns what Render writes, which must not be modified. Unless it is to be compressed,
+// it returns nil for a listing that is better written as it is rendered.
+func (l *Listing) Bytes(prefix dav.Prefix, compress bool) []byte {
+	last := &l.plain
+	if compress {
+		last = &l.gzipped
+	} else if !l.kept {
+		return nil
 	}
-	rendering struct {
-		record tidemark.Key
-		query  string
-		prefix dav.Prefix
-	}
-	compressedListing struct {
-		version version
-		data    []byte
-	}
-)
-
-func newCompressed(maxBytes int64) compressed {
-	return compressed{otter.Must(&otter.Options[rendering, compressedListing]{
-		MaximumWeight: uint64(max(maxBytes, 1)),
-		Weigher: func(r rendering, l compressedListing) uint32 {
-			return uint32(min(len(r.record)+len(r.query)+len(r.prefix)+cap(l.data)+200, math.MaxInt32))
-		},
-	})}
-}
-
-// Gzipped returns what Render writes, compressed. It must not be modified.
-func (g *Gateway) Gzipped(l *Listing, prefix dav.Prefix) []byte {
-	key := rendering{l.key, l.query.Key(), prefix}
-	if kept, ok := g.compressed.GetIfPresent(key); ok && kept.version == l.version {
-		return kept.data
+	if known := last.Load(); known != nil && known.prefix == prefix && !l.locked {
+		return known.data
 	}
 	var out bytes.Buffer
-	_ = Compress(&out, func(w io.Writer) error { return l.Render(w, prefix) })
-	if l.key != "" {
-		g.compressed.Set(key, compressedListing{l.version, out.Bytes()})
+	if compress {
+		_ = Compress(&out, func(w io.Writer) error { return l.Render(w, prefix) })
+	} else {
+		_ = l.Render(&out, prefix)
 	}
+	last.Store(&rendering{prefix, bytes.Clone(out.Bytes())})
 	return out.Bytes()
 }
