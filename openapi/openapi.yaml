@@ -684,7 +684,7 @@ paths:
       operationId: invalidatePrefix
       tags: [caches]
       summary: Invalidate by prefix
-      description: "In all three caches, and refuses fills that were read earlier. The empty prefix needs the admin role."
+      description: "In all three caches, and refuses fills that were read earlier. The WebDAV gateway also drops the listings of the folders above, for every user. The empty prefix needs the admin role."
       requestBody:
         required: true
         content: {application/json: {schema: {$ref: "#/components/schemas/InvalidateRequest"}}}
@@ -723,7 +723,7 @@ paths:
       operationId: getResource
       tags: [caches]
       summary: Read a resource of the WebDAV origin
-      description: "Through the caches, as PROPFIND on /dav/ does. The node needs --origin."
+      description: "Through the caches, as PROPFIND on /dav/ does. The node needs --origin. With --origin-auth=passthrough, send the credentials of a user of the origin."
       parameters:
         - {name: path, in: path, required: true, schema: {type: string}, description: The path below the origin's URL.}
       responses:
