@@ -150,6 +150,9 @@ func (x *exchange) relay(reply *gateway.Reply) error {
 		_, err := io.Copy(to, from)
 		return err
 	}
+	if isXML && !isContent && header["Content-Encoding"] != nil && x.isExtension() && x.grant.Prefix != "" {
+		return errUnconfinable
+	}
 	gzipped := false
 	if isXML && !isContent && header["Content-Encoding"] == nil && reply.Length != 0 {
 		x.rewritten()
@@ -168,6 +171,8 @@ func (x *exchange) relay(reply *gateway.Reply) error {
 	return out.end(send(out, from))
 }
 
+var errUnconfinable = tidemark.ErrBadOrigin.Errorf("the origin's reply is encoded or is not well-formed XML, so it cannot be held to the caller's prefix")
+
 func (x *exchange) rewriteHrefs(to io.Writer, from io.Reader) error {
 	origin, prefix := x.api.config.Gateway.Origin, x.davPrefix()
 	// With the node's credentials, a report could tell of anything at the origin.
@@ -184,7 +189,7 @@ func (x *exchange) rewriteHrefs(to io.Writer, from io.Reader) error {
 		return origin.Public(prefix, href), nil
 	}, confined && x.grant.Prefix != "")
 	if errors.Is(err, dav.ErrNotXML) {
-		return tidemark.ErrBadOrigin.Errorf("the origin's reply is not well-formed XML, so it cannot be held to the caller's prefix")
+		return errUnconfinable
 	}
 	return err
 }

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"net"
 	"net/http"
-	"net/url"
 	"slices"
 	"strings"
 
@@ -99,28 +98,25 @@ func (x *exchange) forwardDocument(r *forwarded) error {
 	if r.Data, err = b.all(); err != nil {
 		return err
 	}
-	confined := x.grant.Prefix != "" && x.isExtension()
 	var rewritten bytes.Buffer
-	// An origin may read a document as what its declaration or its type says, in which an href could hide.
-	if confined && !dav.IsPlainXML(r.Data, r.Header.Get("Content-Type")) {
-		return tidemark.ErrForbidden.Errorf("the caller is limited to prefix %q, so the body of a %.20s must be well-formed XML in UTF-8 with no DOCTYPE", x.grant.Prefix, r.Method)
-	}
-	if confined || r.Method != "PROPFIND" {
+	if r.Method != "PROPFIND" || x.isExtension() {
 		err = dav.RewriteHrefs(&rewritten, bytes.NewReader(r.Data), func(href dav.Href) (string, error) {
-			id, private, ours := x.privateHref(href.Text)
-			if confined && (!ours || x.allowResources(id) != nil) {
-				return "", x.grant.Outside()
-			}
+			id, private, ours := x.api.config.Gateway.Origin.PrivateHref(x.davPrefix(), href.Text, x.request.Host, x.request.Header.Get("X-Forwarded-Host"))
 			if ours {
 				r.named = append(r.named, id)
 			}
 			return private, nil
-		}, confined)
+		}, false)
 	}
-	if err != nil {
-		return locate("the body", err)
+	if x.grant.Prefix != "" && x.isExtension() {
+		if count, unsure := dav.CountHrefs(r.Data, r.Header.Get("Content-Type")); unsure != nil {
+			return tidemark.ErrForbidden.Errorf("the caller is limited to prefix %q, so the body of a %.20s must be well-formed XML in UTF-8, "+
+				"with no DOCTYPE and only text in an href", x.grant.Prefix, r.Method)
+		} else if count != len(r.named) || x.allowResources(r.named...) != nil {
+			return x.grant.Outside()
+		}
 	}
-	changed := r.named != nil
+	changed := err == nil && r.named != nil
 	if changed {
 		r.Data = rewritten.Bytes()
 	}
@@ -128,20 +124,4 @@ func (x *exchange) forwardDocument(r *forwarded) error {
 		r.Header = dav.Without(r.Header, dav.BodyFields...)
 	}
 	return nil
-}
-
-// privateHref leaves alone a reference that is not to the node.
-func (x *exchange) privateHref(href string) (id, private string, ours bool) {
-	u, err := url.Parse(href)
-	if err != nil || u.Host != "" && !strings.EqualFold(u.Host, x.request.Host) && !strings.EqualFold(u.Host, x.request.Header.Get("X-Forwarded-Host")) {
-		return "", href, false
-	}
-	id, address, err := x.api.config.Gateway.Origin.Private(x.davPrefix(), href)
-	switch {
-	case err != nil:
-		return "", href, false
-	case u.Host == "":
-		return id, address.RequestURI(), true
-	}
-	return id, address.String(), true
 }

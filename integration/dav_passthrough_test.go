@@ -16,8 +16,6 @@ import (
 	"github.com/tidemark-db/tidemark/internal/wire"
 )
 
-func asEachCaller(s *settings.Node) { s.OriginAuth = "passthrough" }
-
 // loginOf returns the header of a user, whose password is the name and "-hunter2".
 func loginOf(user string) []string {
 	return []string{"Authorization", "Basic " + base64.StdEncoding.EncodeToString([]byte(user+":"+user+"-hunter2"))}
@@ -41,7 +39,7 @@ func TestGatewayGivesEachUserTheirOwnFileAtOnePath(t *testing.T) {
 			t.Parallel()
 			o := newScripted(t)
 			o.admit(map[string]http.Handler{"ada": newShare(), "bob": newShare(), "cy": newShare()})
-			n := o.node("", asEachCaller, func(s *settings.Node) { s.Auth = mode })
+			n := o.node("", passthrough, func(s *settings.Node) { s.Auth = mode })
 			for _, user := range []string{"ada", "bob"} {
 				n.Do("PUT", "/dav/f", "of "+user, loginOf(user)...).Want(201)
 				n.Do("PUT", "/dav/"+user, "", loginOf(user)...).Want(201)
@@ -69,7 +67,7 @@ func TestGatewayGivesEachUserTheirOwnFileAtOnePath(t *testing.T) {
 func TestGatewayFetchesApartForUsersWhoAskAtOnce(t *testing.T) {
 	t.Parallel()
 	o := newScripted(t, "/f")
-	n, slow := o.node("", asEachCaller), newGate(t)
+	n, slow := o.node("", passthrough), newGate(t)
 	o.admit(map[string]http.Handler{"ada": slow.before(o.files)})
 	ada := meanwhile(t, func() testnode.Reply { return n.Get("/dav/f", loginOf("ada")...) })
 	slow.await(1)
@@ -82,8 +80,8 @@ func TestGatewayInvalidatesForAllUsersWhatOneWrites(t *testing.T) {
 	t.Parallel()
 	o := newScripted(t, "/d/f")
 	o.admit(map[string]http.Handler{"ada": o.files, "bob": o.files})
-	a := o.node("", asEachCaller)
-	b, ada, bob := o.node(a.Database, asEachCaller), loginOf("ada"), loginOf("bob")
+	a := o.node("", passthrough)
+	b, ada, bob := o.node(a.Database, passthrough), loginOf("ada"), loginOf("bob")
 	untilHit(t, a, "/dav/d/f", bob...)
 	untilHit(t, a, "/dav/d/", bob...)
 	a.Do("PUT", "/dav/d/f", "refused", loginOf("eve")...).Want(401)
@@ -103,7 +101,7 @@ func TestGatewayNeitherStoresNorLogsACredential(t *testing.T) {
 		w.Header().Set("Vary", "Authorization, Cookie")
 		o.files.ServeHTTP(w, r)
 	})})
-	n, ada := o.node("", asEachCaller), append(loginOf("ada"), "Cookie", "session=hunter2")
+	n, ada := o.node("", passthrough), append(loginOf("ada"), "Cookie", "session=hunter2")
 	n.Do("PUT", "/dav/f", "CONTENT", ada...).Want(201)
 	untilHit(t, n, "/dav/f", ada...)
 	untilHit(t, n, "/dav/", ada...)
@@ -124,7 +122,7 @@ func TestGatewayAdmitsInAnOutageOnlyWhomTheOriginLastAccepted(t *testing.T) {
 	t.Parallel()
 	o := newScripted(t, "/f", "/g")
 	o.admit(map[string]http.Handler{"ada": o.files, "bob": o.files})
-	fresh, expired := o.nodes(asEachCaller)
+	fresh, expired := o.nodes(passthrough)
 	paths := []string{"/dav/", "/dav/f", "/dav/g"}
 	for _, path := range paths {
 		untilHit(t, fresh, path, loginOf("ada")...)
@@ -135,7 +133,7 @@ func TestGatewayAdmitsInAnOutageOnlyWhomTheOriginLastAccepted(t *testing.T) {
 
 	o.on("", answering(503, "down"))
 	// What the origin told one node binds a node that was not there to hear it.
-	later := o.node(fresh.Database, asEachCaller, func(s *settings.Node) { s.OriginTTL = 1 })
+	later := o.node(fresh.Database, passthrough, func(s *settings.Node) { s.OriginTTL = 1 })
 	for _, n := range []*testnode.Node{expired, later} {
 		for _, path := range paths {
 			wantSource(t, readDAV(n, path, loginOf("ada")...), staleIfError)
@@ -155,7 +153,7 @@ func TestGatewayGivesACookieOnlyToTheRequestThatCausedIt(t *testing.T) {
 		w.Header().Set("Set-Cookie", "session=CRUMB")
 		o.files.ServeHTTP(w, r)
 	})})
-	n := o.node("", asEachCaller)
+	n := o.node("", passthrough)
 	for _, path := range []string{"/dav/f", "/dav/"} {
 		wantHeaders(t, "a miss of "+path, readDAV(n, path, loginOf("ada")...).Header, "Set-Cookie", "session=CRUMB")
 		wantHeaders(t, "a hit of "+path, untilHit(t, n, path, loginOf("ada")...).Header, "Set-Cookie", "")
@@ -171,7 +169,7 @@ func TestGatewayRefusesToStartWithItsOwnUserAndEachCallers(t *testing.T) {
 		"--origin":      origin(strings.Replace(o.URL, "//", "//node:hunter2@", 1)),
 		"--origin-auth": func(s *settings.Node) { s.OriginAuth = "pass-through" },
 	} {
-		_, err := testnode.TryStart(t, database, origin(o.URL), asEachCaller, option)
+		_, err := testnode.TryStart(t, database, origin(o.URL), passthrough, option)
 		if err == nil || !strings.Contains(err.Error(), mention) || strings.Contains(err.Error(), "hunter2") {
 			t.Errorf("got %v, want a refusal that mentions %s", err, mention)
 		}
@@ -185,7 +183,7 @@ func TestGatewayShowsUsersEntriesToAdminsAlone(t *testing.T) {
 	t.Parallel()
 	o := newScripted(t, "/SECRET/SECRET-gone")
 	o.admit(map[string]http.Handler{"ada": o.files})
-	n, ada := o.node("", asEachCaller, withTokens), loginOf("ada")
+	n, ada := o.node("", passthrough, withTokens), loginOf("ada")
 	admin := n.As(n.NewToken(auth.Admin, ""))
 	// With entries of its own before them, a caller's pages end next to the users'.
 	admin.Do("PUT", "/v1/cache/bodies/public?etag=1", "x").Want(200)
@@ -212,7 +210,7 @@ func TestGatewayShowsUsersEntriesToAdminsAlone(t *testing.T) {
 	reader, writer := n.NewToken(auth.Read, ""), n.NewToken(auth.Write, "")
 	for who, c := range map[string]testnode.Client{
 		"a reader": n.As(reader), "a writer": n.As(writer), "a writer on a node with no origin": bare.As(writer),
-		"anyone on an open node": open.Client, "anyone on an open gateway": o.node(n.Database, asEachCaller).Client,
+		"anyone on an open node": open.Client, "anyone on an open gateway": o.node(n.Database, passthrough).Client,
 	} {
 		wantNoUsersListed(t, who, c, log)
 		for kind, entry := range entries {

@@ -2,6 +2,7 @@ package dav
 
 import (
 	"bytes"
+	"compress/gzip"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -160,4 +161,22 @@ func (b *responseBody) Read(p []byte) (int, error) {
 func (b *responseBody) Close() error {
 	defer b.call.end()
 	return b.ReadCloser.Close()
+}
+
+// inflated undoes a response's gzip.
+type inflated struct {
+	io.ReadCloser
+	gzip *gzip.Reader
+}
+
+func (b *inflated) Read(p []byte) (n int, err error) {
+	if b.gzip == nil {
+		if b.gzip, err = gzip.NewReader(b.ReadCloser); err != nil {
+			return 0, ErrBroken
+		}
+	}
+	if n, err = b.gzip.Read(p); err != nil && !errors.Is(err, io.EOF) && !IsOutage(err) {
+		err = ErrBroken
+	}
+	return n, err
 }

@@ -76,6 +76,9 @@ func (o *Origin) ToOrigin(given http.Header) http.Header {
 		// Or net/http would give its own.
 		header["User-Agent"] = []string{""}
 	}
+	if hops, err := strconv.Atoi(header.Get("Max-Forwards")); err == nil && hops > 0 {
+		header.Set("Max-Forwards", strconv.Itoa(hops-1))
+	}
 	header.Add("Via", "1.1 tidemark")
 	return header
 }
@@ -128,6 +131,22 @@ func HasLastingCredentials(header http.Header) bool {
 	return !bindsConnection(header) && scheme(header) != "digest"
 }
 
+var everyday = regexp.MustCompile(`^(?:Accept(?:-.*)?|If-.*|Sec-.*|Tidemark-.*|Cache-Control|Content-Type|Cookie|Depth|Dnt|Origin|Pragma|Priority|Range|Referer|` +
+	`Traceparent|Tracestate|Translate|Upgrade-Insecure-Requests|User-Agent|Via|X-Forwarded-For|X-Real-Ip|X-Request-Id)$`)
+
+// MayHideCredentials reports whether a request has no Authorization, but has a field that an origin might take in its place.
+func MayHideCredentials(header http.Header) bool {
+	if header["Authorization"] != nil {
+		return false
+	}
+	for name := range header {
+		if !everyday.MatchString(name) {
+			return true
+		}
+	}
+	return false
+}
+
 var plainSpan = regexp.MustCompile(`^(?:(\d{1,18})-(\d{0,18})|-[1-9]\d{0,17})$`)
 
 // HasPlainRange reports whether a request asks for bytes in the usual way: in some spans that are well-formed and do not touch.
@@ -154,6 +173,24 @@ const MaxRanges = 200
 
 var linkTarget = regexp.MustCompile(`(^|,)\s*<[^>]*>`)
 
+var cookieScope = regexp.MustCompile(`(?i);\s*(path|domain)\s*=\s*([^;\s]*)`)
+
+// publicScope rewrites a cookie's Path, and drops its Domain, so that a client sends it back.
+func (o *Origin) publicScope(prefix Prefix, attribute string) string {
+	parts := cookieScope.FindStringSubmatch(attribute)
+	inside, ok := o.public(parts[2], false)
+	switch path := strings.TrimSuffix(parts[2], "/"); {
+	case strings.EqualFold(parts[1], "domain"):
+		return ""
+	case path == "":
+	case ok:
+		return "; Path=" + strings.TrimSuffix(prefix.Before(inside), "/")
+	case strings.HasPrefix(o.base.EscapedPath(), path+"/"):
+		return "; Path=" + prefix.Before(Mount)
+	}
+	return attribute
+}
+
 // PublicReferences rewrites the fields of a reply that refer to resources.
 func (o *Origin) PublicReferences(prefix Prefix, header http.Header) {
 	public := func(reference string) string {
@@ -169,6 +206,12 @@ func (o *Origin) PublicReferences(prefix Prefix, header http.Header) {
 	for _, name := range [...]string{"Location", "Content-Location"} {
 		if values := header[name]; values != nil {
 			header[name] = []string{public(values[0])}
+		}
+	}
+	if cookies := header["Set-Cookie"]; cookies != nil {
+		header["Set-Cookie"] = make([]string, len(cookies))
+		for i, cookie := range cookies {
+			header["Set-Cookie"][i] = cookieScope.ReplaceAllStringFunc(cookie, func(attribute string) string { return o.publicScope(prefix, attribute) })
 		}
 	}
 	if links := header["Link"]; links != nil {

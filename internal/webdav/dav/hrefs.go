@@ -10,7 +10,6 @@ import (
 	"regexp"
 	"slices"
 	"strings"
-	"unicode/utf8"
 
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/transform"
@@ -145,16 +144,29 @@ func (s *skeleton) Read(p []byte) (n int, _ error) {
 
 func isControl(c byte) bool { return c < ' ' && c != '\t' && c != '\n' && c != '\r' }
 
-var otherCharset = regexp.MustCompile(`(?i)(?:charset|encoding)\s*=\s*["']?([^"';\s]*)`)
+var charsetLabel = regexp.MustCompile(`(?i)charset\s*=\s*["']?([^"';\s]*)`)
 
-// IsPlainXML reports whether a body is well-formed, and any parser would find in it the hrefs that RewriteHrefs does.
-func IsPlainXML(data []byte, contentType string) bool {
-	declaration, _, _ := bytes.Cut(data, []byte(">"))
-	for _, label := range otherCharset.FindAllStringSubmatch(contentType+" "+string(declaration), -1) {
+// CountHrefs returns how many elements of a body any parser might take for an href.
+// It fails unless the body is well-formed XML in UTF-8, with no DOCTYPE to change its meaning.
+func CountHrefs(data []byte, contentType string) (count int, err error) {
+	for _, label := range charsetLabel.FindAllStringSubmatch(contentType, -1) {
 		if !strings.EqualFold(label[1], "utf-8") {
-			return false
+			return 0, ErrNotXML
 		}
 	}
-	_, err := parse(data, true)
-	return err == nil && utf8.Valid(data) && !bytes.Contains(data, []byte("<!DOCTYPE"))
+	for decoder, inHref := xml.NewDecoder(bytes.NewReader(data)), false; ; {
+		token, err := decoder.Token()
+		if errors.Is(err, io.EOF) {
+			return count, nil
+		}
+		_, isText := token.(xml.CharData)
+		_, isEnd := token.(xml.EndElement)
+		if _, isDirective := token.(xml.Directive); err != nil || isDirective || inHref && !isText && !isEnd {
+			return 0, ErrNotXML
+		}
+		inHref = inHref && isText
+		if start, ok := token.(xml.StartElement); ok && strings.EqualFold(start.Name.Local, "href") {
+			count, inHref = count+1, true
+		}
+	}
 }

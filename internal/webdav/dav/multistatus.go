@@ -5,11 +5,14 @@ import (
 	"encoding/xml"
 	"fmt"
 	"maps"
+	"mime"
 	"net/url"
 	"path"
 	"slices"
 	"strings"
 	"unicode/utf8"
+
+	"golang.org/x/net/html/charset"
 
 	"github.com/tidemark-db/tidemark"
 )
@@ -36,13 +39,20 @@ type Multistatus struct {
 	members map[string]*Described
 	// Self is the resource that was asked for, or nil.
 	Self *Described
-	// Extended tells that the reply holds more than responses.
+	// Extended tells that the reply says more than cached properties could give back.
 	Extended bool
 }
 
 // ReadMultistatus reads the reply to a PROPFIND of a target.
-func (o *Origin) ReadMultistatus(data []byte, asked Target) (*Multistatus, error) {
+func (o *Origin) ReadMultistatus(data []byte, contentType string, asked Target) (*Multistatus, error) {
 	root, err := parse(data, true)
+	if _, params, _ := mime.ParseMediaType(contentType); err != nil {
+		// The type may name an encoding that the document does not.
+		if encoding, name := charset.Lookup(params["charset"]); encoding != nil && name != "utf-8" {
+			decoded, _ := encoding.NewDecoder().Bytes(data)
+			root, err = parse(decoded, true)
+		}
+	}
 	if err != nil {
 		if !bytes.HasSuffix(bytes.TrimSpace(data), []byte("multistatus>")) {
 			return nil, tidemark.ErrBadOrigin.Errorf("the origin's reply about %q is truncated or malformed: %v", asked.ID, err)
@@ -54,12 +64,26 @@ func (o *Origin) ReadMultistatus(data []byte, asked Target) (*Multistatus, error
 	}
 	m := &Multistatus{members: map[string]*Described{}, Extended: len(root.elements()) > len(root.all("response"))}
 	for _, response := range root.all("response") {
-		properties := o.describe(response)
+		m.Extended = m.Extended || saysMore(response)
+		properties := o.describe(response, response.language(root.language("")))
 		for _, href := range response.all("href") {
 			m.place(o, href.content(), maps.Clone(properties), asked)
 		}
 	}
 	return m, nil
+}
+
+// saysMore reports whether a response has remarks on its properties, or types whose prefixes would lose their meaning.
+func saysMore(response *node) bool {
+	propstats := response.all("propstat")
+	if propstats == nil {
+		return false
+	}
+	return len(response.elements()) > len(propstats)+len(response.all("href"))+len(response.all("status")) ||
+		slices.ContainsFunc(propstats, func(n *node) bool { return len(n.elements()) > 2 }) ||
+		response.contains(func(n *node) bool {
+			return slices.ContainsFunc(n.attributes, func(a xml.Attr) bool { return a.Name.Space == "http://www.w3.org/2001/XMLSchema-instance" })
+		})
 }
 
 // escapeIllegal percent-encodes what XML cannot hold, such as a file name that an origin copied from its disk.
@@ -117,7 +141,7 @@ func isOwnName(href string, asked Target) bool {
 }
 
 // describe returns what a response says, as cached properties.
-func (o *Origin) describe(response *node) map[string]string {
+func (o *Origin) describe(response *node, language string) map[string]string {
 	properties := map[string]string{}
 	if response.all("propstat") == nil {
 		rest := &node{children: slices.DeleteFunc(response.elements(), func(n *node) bool { return n.name == davName("href") })}
@@ -137,6 +161,9 @@ func (o *Origin) describe(response *node) map[string]string {
 				properties[statusOf+url.QueryEscape(name)] = status
 			default:
 				o.publish(davName("prop"), property)
+				if inherited := propstat.first("prop").language(propstat.language(language)); inherited != "" && property.language("") == "" {
+					property.attributes = append(slices.DeleteFunc(property.attributes, func(a xml.Attr) bool { return a.Name == langName }), xml.Attr{Name: langName, Value: inherited})
+				}
 				properties[name] = property.inner()
 				if attributes := property.attributeText(); attributes != "" {
 					properties[attributesOf+url.QueryEscape(name)] = attributes
@@ -204,7 +231,7 @@ func (m *Multistatus) Lacking(names []string) []string {
 
 // Add takes in the reply to a request for some names. A member that it lacks has gone since.
 func (m *Multistatus) Add(named *Multistatus, names []string) error {
-	if named.Self == nil {
+	if named.Self == nil || named.Extended {
 		return ErrUnusual
 	}
 	m.hrefs = slices.DeleteFunc(m.hrefs, func(href string) bool { return named.members[href] == nil })

@@ -146,6 +146,11 @@ func (o *Origin) Do(ctx context.Context, r *Request) (*Response, error) {
 		return nil, ErrNodeRefused
 	}
 	response.Header = o.fromOrigin(response.Header)
+	if response.StatusCode == http.StatusMultiStatus && strings.EqualFold(response.Header.Get("Content-Encoding"), "gzip") {
+		// It was asked for none.
+		response.Header, response.ContentLength = Without(response.Header, append([]string{"Content-Length"}, BodyFields...)...), -1
+		response.Body = &inflated{ReadCloser: response.Body}
+	}
 	return &Response{response, c}, nil
 }
 

@@ -194,6 +194,24 @@ func (o *Origin) Private(prefix Prefix, reference string) (id string, address *u
 	return t.ID, o.url(t), err
 }
 
+// PrivateHref is Private for an href, which keeps its form and spelling. It leaves alone one that is not to the node, by any of its hosts.
+func (o *Origin) PrivateHref(prefix Prefix, href string, hosts ...string) (id, private string, ours bool) {
+	rest, start := href, ""
+	if host := authority.FindStringSubmatch(href); host != nil {
+		if host[1] == "" || !slices.ContainsFunc(hosts, func(own string) bool { return strings.EqualFold(own, host[1]) }) {
+			return "", href, false
+		}
+		rest, start = href[len(host[0]):], o.base.Scheme+"://"+o.base.Host
+	}
+	id, _, err := o.Private(prefix, href)
+	for _, mount := range [...]string{string(prefix) + Mount, Mount} {
+		if below, ok := cutSegments(rest, mount); ok && err == nil && !strings.HasPrefix(below, "//") && !strings.Contains(below, "#") {
+			return id, start + o.base.EscapedPath() + cmp.Or(below, "/"), true
+		}
+	}
+	return "", href, false
+}
+
 // ifToken matches a condition list, whose brackets hold no resource, or a resource's tag.
 var ifToken = regexp.MustCompile(`\((?:<[^>]*>|"[^"]*"|[^)])*\)|<[^>]*>`)
 

@@ -49,6 +49,9 @@ func ParseQuery(body []byte) (q Query, ok bool) {
 	if len(body) == 0 {
 		return q, true
 	}
+	if len(body) > maxQuery {
+		return q, false
+	}
 	root, err := parse(body, true)
 	if err != nil || root.name != davName("propfind") {
 		return q, false
@@ -56,7 +59,7 @@ func ParseQuery(body []byte) (q Query, ok bool) {
 	prop, allprop, include := len(root.all("prop")), len(root.all("allprop")), len(root.all("include"))
 	for _, wanted := range slices.Concat(root.first("prop").elements(), root.first("include").elements()) {
 		name := clark(wanted.name)
-		if wanted.elements() != nil || wanted.content() != "" || len(wanted.attributes) > 0 || strings.HasPrefix(name, internal) || strings.Contains(name, "\n") {
+		if wanted.elements() != nil || wanted.content() != "" || len(wanted.attributes) > 0 || strings.HasPrefix(name, internal) || strings.Contains(name, "\n") || len(name) > 1024 {
 			return q, false
 		}
 		q.Names = append(q.Names, name)
@@ -66,7 +69,7 @@ func ParseQuery(body []byte) (q Query, ok bool) {
 	return q, prop+allprop == 1 && include <= allprop && len(root.elements()) == 1+include && (!q.Only || q.Names != nil) && len(q.Names) <= maxNames
 }
 
-const maxNames = 200
+const maxQuery, maxNames = 32 << 10, 200
 
 // Body is the inverse of ParseQuery, for allprop or for names alone.
 func (q Query) Body() []byte {

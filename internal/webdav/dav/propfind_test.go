@@ -29,7 +29,7 @@ func testOrigin(t testing.TB) *Origin {
 }
 
 func TestXMLValuesStayIntactAndLocksCountDown(t *testing.T) {
-	m, err := testOrigin(t).ReadMultistatus([]byte(listing), Target{ID: "/a b"})
+	m, err := testOrigin(t).ReadMultistatus([]byte(listing), "", Target{ID: "/a b"})
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -98,7 +98,7 @@ func FuzzWhatIsReadRendersAsXML(f *testing.F) {
 	o := testOrigin(f)
 	f.Fuzz(func(t *testing.T, document string) {
 		found := []*Described{{ID: "/"}}
-		if m, err := o.ReadMultistatus([]byte(document), Target{ID: "/"}); err == nil {
+		if m, err := o.ReadMultistatus([]byte(document), "", Target{ID: "/"}); err == nil {
 			children, odd := m.Others()
 			found = append(append(found, children...), odd...)
 		}

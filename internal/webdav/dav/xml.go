@@ -41,6 +41,8 @@ func parse(data []byte, strict bool) (*node, error) {
 		}
 		return charset.NewReaderLabel(label, in)
 	}
+	// A namespace is written again for each name in it, so a long one could make much of little.
+	room := 8*len(data) + 64<<10
 	for open := []*node{{}}; ; {
 		token, err := decoder.Token()
 		top := open[len(open)-1]
@@ -59,6 +61,12 @@ func parse(data []byte, strict bool) (*node, error) {
 			element := &node{name: token.Name, attributes: slices.DeleteFunc(token.Attr, func(a xml.Attr) bool {
 				return a.Name.Space == "xmlns" || a.Name == xml.Name{Local: "xmlns"}
 			})}
+			for _, a := range element.attributes {
+				room -= len(a.Name.Space)
+			}
+			if room -= len(token.Name.Space); room < 0 {
+				return nil, errors.New("its namespaces are too long for how often they are used")
+			}
 			top.children, open = append(top.children, element), append(open, element)
 		case xml.EndElement:
 			open = open[:len(open)-1]
@@ -92,12 +100,30 @@ func (n *node) elements() (found []*node) {
 // first returns an empty node if there is none.
 func (n *node) first(local string) *node { return append(n.all(local), new(node))[0] }
 
-func (n *node) content() (text string) {
+func (n *node) content() string {
+	var text strings.Builder
 	for _, child := range n.children {
-		text += child.text
+		text.WriteString(child.text)
 	}
-	return strings.TrimSpace(text)
+	return strings.TrimSpace(text.String())
 }
+
+// contains reports whether the node, or any within it, passes a test.
+func (n *node) contains(test func(*node) bool) bool {
+	return test(n) || slices.ContainsFunc(n.children, func(child *node) bool { return child.contains(test) })
+}
+
+// language returns the node's xml:lang, or else the one that it inherits.
+func (n *node) language(inherited string) string {
+	for _, a := range n.attributes {
+		if a.Name == langName {
+			return a.Value
+		}
+	}
+	return inherited
+}
+
+var langName = xml.Name{Space: xmlNamespace, Local: "lang"}
 
 // clark writes a name as {namespace}name.
 func clark(name xml.Name) string {

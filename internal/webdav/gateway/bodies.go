@@ -20,7 +20,7 @@ import (
 
 // Get answers a GET or a HEAD.
 func (g *Gateway) Get(ctx context.Context, request *dav.Request) (*Reply, error) {
-	if !isCacheable(request) || request.Slash || request.ID == "/" || len(request.Data) > 0 {
+	if !g.isCacheable(request) || request.Slash || request.ID == "/" || len(request.Data) > 0 {
 		return g.Pass(ctx, request)
 	}
 	r, err := g.lookUpBody(ctx, request)

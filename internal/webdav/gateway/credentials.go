@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/tidemark-db/tidemark"
+	"github.com/tidemark-db/tidemark/internal/webdav/dav"
 	"github.com/tidemark-db/tidemark/internal/webdav/ledger"
 	"github.com/tidemark-db/tidemark/invalidations"
 	"github.com/tidemark-db/tidemark/pg"
@@ -31,9 +32,24 @@ func (g *Gateway) stillAccepted(ctx context.Context, realm ledger.Realm, a *answ
 	return since != 0 && since <= a.TID && a.checked.After(g.notes.get(tidemark.Key(realm)).voidBefore)
 }
 
+// acceptedLately reports whether this node has seen the origin take a realm's credentials within the TTL.
+func (g *Gateway) acceptedLately(realm ledger.Realm, now time.Time) bool {
+	return realm == "" || now.Sub(g.notes.get(tidemark.Key(realm)).acceptedAt) < g.Settings.OriginTTL
+}
+
+// isStranger reports whether the origin has yet to show that a request is from one of its users.
+// Strangers are not to keep others from the caches.
+func (g *Gateway) isStranger(ctx context.Context, r *dav.Request) bool {
+	return g.secret != nil && (!dav.Has(r.Header, dav.Credentials...) || g.acceptedSince(ctx, g.realm(r)) == 0)
+}
+
 // accept records that the origin took a flight's credentials, unless it has refused them since.
 func (g *Gateway) accept(f *flight) {
-	if f.Realm != "" && g.acceptedSince(g.life, f.Realm) == 0 {
+	if f.Realm == "" {
+		return
+	}
+	g.notes.change(tidemark.Key(f.Realm), func(n *note) { n.acceptedAt = f.began })
+	if g.acceptedSince(g.life, f.Realm) == 0 {
 		w := f.Realm.Accept()
 		g.commit(pg.Commit{Writes: []pg.Write{w}, Checks: []pg.Check{unchanged(w, f.base)}})
 	}

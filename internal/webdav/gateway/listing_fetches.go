@@ -1,6 +1,7 @@
 package gateway
 
 import (
+	"cmp"
 	"errors"
 	"io"
 	"net/http"
@@ -36,6 +37,13 @@ func readMultistatus(body io.Reader) ([]byte, error) {
 // fetchProperties asks for all properties, and then for the named ones that those leave out.
 func (g *Gateway) fetchProperties(f *flight, p *propfind) {
 	response, data, all := g.list(f, dav.Query{})
+	if p.query.Only && mayBeOfAllprop(f.status) {
+		if _ = cmp.Or(response, f.response).Body.Close(); !isFailure(f.status) {
+			g.drop(f, false, nil)
+		}
+		f.response, f.err = nil, errBypass
+		return
+	}
 	switch {
 	case response == nil:
 		return
@@ -83,6 +91,14 @@ func (g *Gateway) fetchProperties(f *flight, p *propfind) {
 	}
 }
 
+// mayBeOfAllprop reports whether a refusal may be of the request for all properties, and not of the resource.
+func mayBeOfAllprop(status int) bool {
+	return slices.Contains([]int{
+		http.StatusBadRequest, http.StatusForbidden, http.StatusUnprocessableEntity,
+		http.StatusInternalServerError, http.StatusNotImplemented, http.StatusInsufficientStorage,
+	}, status)
+}
+
 // list sends the leader's PROPFIND with another body. The response is nil if the
 // flight has failed, and else open. The multistatus is nil if there is none to be read.
 func (g *Gateway) list(f *flight, q dav.Query) (*dav.Response, []byte, *dav.Multistatus) {
@@ -95,7 +111,7 @@ func (g *Gateway) list(f *flight, q dav.Query) (*dav.Response, []byte, *dav.Mult
 	data, err := readMultistatus(response.Body)
 	var m *dav.Multistatus
 	if err == nil {
-		m, err = g.Origin.ReadMultistatus(data, f.Target)
+		m, err = g.Origin.ReadMultistatus(data, response.Header.Get("Content-Type"), f.Target)
 	}
 	if err != nil && !errors.Is(err, dav.ErrUnusual) {
 		_ = response.Body.Close()
@@ -231,6 +247,7 @@ func (f *flight) keeps(e entry, found *resource.Properties, q dav.Query) bool {
 	switch {
 	case e.Decoded == nil:
 		return found == nil
+	case e.TID > f.base && found != nil && isParticular(f.answer.Record, found):
 	case e.TID > f.base:
 		// The later fetch stands, unless that would leave a whole listing unable to answer.
 		return dav.Fetched(e.Decoded).After(f.began) && (found == nil || f.Kind != ledger.Listing || q.AnsweredBy(e.Decoded))

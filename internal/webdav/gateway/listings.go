@@ -31,7 +31,7 @@ type propfind struct {
 func (g *Gateway) Propfind(ctx context.Context, request *dav.Request) (*Reply, error) {
 	query, plain := dav.ParseQuery(request.Data)
 	kind := map[string]ledger.Kind{"0": ledger.Self, "1": ledger.Listing}[strings.Join(request.Header["Depth"], ",")]
-	if !plain || kind == "" || !isCacheable(request) || dav.Has(request.Header, shapers...) {
+	if !plain || kind == "" || !g.isCacheable(request) || dav.Has(request.Header, shapers...) {
 		return g.Pass(ctx, request)
 	}
 	var p *propfind
@@ -75,7 +75,11 @@ func (g *Gateway) findProperties(ctx context.Context, p *propfind, view *invalid
 	if p.Kind == ledger.Listing && collection {
 		return g.findMembers(ctx, p, view, asked, own)
 	}
-	// The resource's own listing tells of it too, and so does its parent's.
+	// The resource's own listing tells of it too, and a file's parent's does. But an origin may list what it
+	// refuses a user, and may describe a collection otherwise when it is asked about that one.
+	if collection || p.Realm != "" {
+		records = records[:2]
+	}
 	records = slices.DeleteFunc(records, func(r *ledger.Record) bool { return r == nil || isMissing(r.Status) })
 	slices.SortFunc(records, func(a, b *ledger.Record) int { return b.Checked.Compare(a.Checked) })
 	for _, record := range records {
@@ -147,6 +151,12 @@ func (g *Gateway) findMembers(ctx context.Context, p *propfind, view *invalidati
 	return nil
 }
 
+// isParticular reports whether a member's properties may depend on the request that a record is about,
+// so that those which another request found will not do in their place.
+func isParticular(record *ledger.Record, member *resource.Properties) bool {
+	return record.Terms.Vary != nil || dav.IsCollection(member)
+}
+
 // hold makes a record and its entries what is held for a request, if they can answer it.
 func (p *propfind) hold(record *ledger.Record, entries []entry, odd []*dav.Described) {
 	a, now := &answer{Record: record, checked: record.Checked, listing: &Listing{query: p.query, Members: make([]Member, 0, len(entries)+len(odd))}}, time.Now()
@@ -155,9 +165,12 @@ func (p *propfind) hold(record *ledger.Record, entries []entry, odd []*dav.Descr
 		if e.Decoded == nil || !p.query.AnsweredBy(e.Decoded) {
 			return
 		}
+		if e.TID > record.TID && isParticular(record, e.Decoded) {
+			return
+		}
 		// An older entry was compared with the origin's reply. A later one, unless it came with the record, speaks for itself.
 		if fetched, _ := e.Decoded.Get(resource.CachedTime); e.TID > record.Base && fetched != stamp {
-			if isPartial(e.Decoded) || record.Terms.Vary != nil {
+			if isPartial(e.Decoded) {
 				return
 			}
 			if at := dav.Fetched(e.Decoded); at.Before(a.checked) {
@@ -192,7 +205,7 @@ func (g *Gateway) Resource(ctx context.Context, target dav.Target, header http.H
 	if err != nil {
 		return reply, err
 	}
-	m, err := g.Origin.ReadMultistatus(data, target)
+	m, err := g.Origin.ReadMultistatus(data, reply.Header.Get("Content-Type"), target)
 	switch {
 	case err != nil:
 	case m.Self != nil && m.Self.HasProperties():

@@ -24,6 +24,8 @@ type note struct {
 	hung      bool
 	// voidBefore is when the origin contradicted what was cached. It matters where the caches cannot be written.
 	voidBefore time.Time
+	// acceptedAt is when the origin last took the credentials.
+	acceptedAt time.Time
 	// ranged counts the bytes that have been forwarded in ranges.
 	ranged int64
 	// asked are the properties that callers have named. Unless all are fetched each time, callers evict each other's.
@@ -55,6 +57,10 @@ func (n notes) change(key tidemark.Key, change func(*note)) note {
 
 // rest leaves a resource alone for a while after its fetch has failed.
 func (g *Gateway) rest(f *flight, err error, asked time.Duration) {
+	if f.Realm != "" {
+		// The origin must have its say on the credentials in time.
+		asked = min(asked, g.Settings.OriginTTL)
+	}
 	if f.held != nil && !errors.Is(err, dav.ErrUnreachable) && !errors.Is(err, dav.ErrBusy) {
 		g.notes.change(f.key, func(n *note) {
 			n.restUntil, n.hung = time.Now().Add(min(max(asked, backOff), longestRest)), errors.Is(err, dav.ErrSilent)

@@ -65,8 +65,9 @@ func (g *Gateway) lookUp(ctx context.Context, r *dav.Request, kind ledger.Kind, 
 	return found, err
 }
 
-func isCacheable(r *dav.Request) bool {
-	return r.Cacheable() && r.Stream == nil && dav.HasLastingCredentials(r.Header) && !dav.Has(r.Header, "If", "If-Match", "If-Unmodified-Since")
+func (g *Gateway) isCacheable(r *dav.Request) bool {
+	return r.Cacheable() && r.Stream == nil && !dav.Has(r.Header, "If", "If-Match", "If-Unmodified-Since") &&
+		(g.secret == nil || dav.HasLastingCredentials(r.Header) && !dav.MayHideCredentials(r.Header))
 }
 
 func (g *Gateway) lifetime(a *answer) time.Duration {
@@ -116,6 +117,9 @@ func (g *Gateway) serve(ctx context.Context, r *read) (*Reply, error) {
 	patience := min(longestPatience, g.Settings.OriginTimeout/4)
 	if hung {
 		patience /= 8
+	} else if !g.acceptedLately(r.Realm, now) {
+		// An origin may be slow to refuse, to put off those who guess passwords.
+		patience = 2 * g.Settings.OriginTimeout
 	}
 	return g.await(ctx, r, why, wishes, max(patience, 4*r.held.Took, time.Millisecond))
 }

@@ -30,9 +30,10 @@ const (
 // write is a request that may change the origin, from its marks to its invalidation.
 type write struct {
 	*Gateway
-	request  *dav.Request
-	identity string
-	scopes   []ledger.Scope
+	request    *dav.Request
+	identity   string
+	scopes     []ledger.Scope
+	byStranger bool
 	// marks are those that may be in the database. inEffect tells that they are, and have fallen due.
 	marks    []tidemark.Key
 	inEffect bool
@@ -53,8 +54,7 @@ func (g *Gateway) Write(ctx context.Context, r *dav.Request, destination string,
 		return refusal, err
 	}
 	w := &write{Gateway: g, request: r, identity: identity, scopes: g.scopesOf(ctx, r, destination, named)}
-	// Callers whom the origin has never accepted are not to keep others from the caches.
-	if realm := g.realm(r); realm == "" || g.acceptedSince(ctx, realm) != 0 {
+	if w.byStranger = g.isStranger(ctx, r); !w.byStranger {
 		if err := w.mark(w.grace(), g.doubtTime()); errors.Is(err, tidemark.ErrOutcomeUnknown) {
 			return refusal, tidemark.ErrUnavailable.Errorf("the database failed, so the origin was not sent the write: try again shortly")
 		} else if err != nil {
@@ -79,8 +79,15 @@ func (w *write) grace() time.Duration {
 	return 0
 }
 
+// treeMethods work on whole trees, and may fail halfway.
+var treeMethods = []string{http.MethodDelete, "MOVE", "COPY", "LOCK", "UNLOCK"}
+
 func (g *Gateway) scopesOf(ctx context.Context, r *dav.Request, destination string, named []string) (scopes []ledger.Scope) {
 	own := ledger.Scope{ID: r.ID, Deep: dav.IsOverridden(r.Header) || r.Method != http.MethodPut && r.Method != "PROPPATCH"}
+	if g.secret != nil && !dav.Has(r.Header, dav.Credentials...) && !dav.MayHideCredentials(r.Header) && !slices.Contains(treeMethods, r.Method) {
+		// Many servers answer 200 to anyone's POST, and do nothing.
+		return []ledger.Scope{{ID: r.ID}}
+	}
 	if r.Method == "UNLOCK" || r.Method == "LOCK" && len(r.Data) == 0 {
 		own.ID = g.lockRoot(ctx, r)
 	}
@@ -210,7 +217,8 @@ func (w *write) settle(o outcome) error {
 		status = o.response.StatusCode
 	}
 	switch {
-	case dav.HadNoEffect(o.err) || status == http.StatusUnauthorized || status == http.StatusProxyAuthRequired || status == http.StatusTooManyRequests:
+	case dav.HadNoEffect(o.err) || status == http.StatusUnauthorized || status == http.StatusProxyAuthRequired || status == http.StatusTooManyRequests,
+		w.byStranger && (status/100 == 4 || status == http.StatusNotImplemented):
 		if w.marks != nil {
 			w.commit(pg.Commit{Identity: w.identity, Writes: ledger.Replace(w.marks, nil)})
 		}
