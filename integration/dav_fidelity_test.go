@@ -145,13 +145,13 @@ func TestGatewayPassesAnyMethodAndTakesTheUnsafeForWrites(t *testing.T) {
 		what := fmt.Sprint(c.method, c.headers)
 		untilHit(t, n, "/dav/d/")
 		untilHit(t, n, "/dav/d/f")
-		o.on(c.method, answering(202, "done"))
+		o.on(c.method, answering(203, "done"))
 		caller, before := reader, o.asked(c.method)
 		if c.writes {
 			reader.Do(c.method, "/dav/d/f", "", c.headers...).WantError(403, tidemark.ErrForbidden)
 			caller = writer
 		}
-		equal(t, "the reply to "+what, caller.Do(c.method, "/dav/d/f", "<asked/>", c.headers...).Want(202).Body, "done")
+		equal(t, "the reply to "+what, caller.Do(c.method, "/dav/d/f", "<asked/>", c.headers...).Want(203).Body, "done")
 		equal(t, what+" at the origin", fmt.Sprint(o.asked(c.method)-before, o.last(c.method).body), "1<asked/>")
 		o.on(c.method, nil)
 		equal(t, "hits after "+what, []bool{isHit(n.Get("/dav/d/f")), isHit(readDAV(n, "/dav/d/"))}, []bool{!c.writes, !c.writes})

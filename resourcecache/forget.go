@@ -6,6 +6,8 @@ import (
 	"errors"
 	"math"
 	"slices"
+	"strings"
+	"time"
 
 	"github.com/tidemark-db/tidemark"
 	"github.com/tidemark-db/tidemark/internal/resource"
@@ -85,6 +87,11 @@ func (c *Cache) Sweep(ctx context.Context) (evicted int, err error) {
 				return err
 			}
 			more = len(found) == round
+			// A mark that is a day old has no gateway left to settle it.
+			found = slices.DeleteFunc(found, func(e pg.Evictable) bool {
+				return strings.HasPrefix(string(e.Key), resource.Marks) && c.now().Sub(e.TID.Time()) < 24*time.Hour
+			})
+			more = more && len(found) > 0
 			for some := range slices.Chunk(found, forgetStep) {
 				n, err := c.evict(ctx, some)
 				if evicted += n; err != nil {

@@ -57,7 +57,7 @@ type Gateway struct {
 	OriginTTL          time.Duration `default:"60s" help:"How long entries are served without asking it."`
 	OriginStaleIfError time.Duration `default:"24h" help:"How much longer they are served while it is down."`
 	OriginTimeout      time.Duration `default:"60s" help:"How long it may stay silent."`
-	OriginMaxRequests  int           `default:"32" help:"Most downloads and uploads with it at a time; other requests have as many again."`
+	OriginMaxRequests  int           `default:"32" help:"Most requests to it at a time, for each of three kinds: transfers, other writes and other reads."`
 }
 
 // Passthrough reports whether the origin is sent each caller's own credentials.

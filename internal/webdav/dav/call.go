@@ -87,7 +87,7 @@ func (c *call) timedOut() {
 func (c *call) send(r *Request, to Target) (*http.Response, error) {
 	o := c.origin
 	ctx := httptrace.WithClientTrace(c.ctx, &httptrace.ClientTrace{
-		WroteHeaders: func() { c.begun.Store(true) },
+		GotConn:      func(httptrace.GotConnInfo) { c.begun.Store(true) },
 		WroteRequest: func(info httptrace.WroteRequestInfo) { c.whole.Store(info.Err == nil) },
 	})
 	request, err := http.NewRequestWithContext(ctx, r.Method, o.base.String(), bytes.NewReader(r.Data))
@@ -118,6 +118,8 @@ func (c *call) send(r *Request, to Target) (*http.Response, error) {
 		return response, nil
 	case untrusted:
 		return nil, errUntrusted
+	case !c.begun.Load() && errors.Is(context.Cause(c.ctx), errLeft):
+		return nil, errLeft
 	case !c.begun.Load():
 		return nil, ErrUnreachable
 	case !c.whole.Load():

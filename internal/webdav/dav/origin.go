@@ -26,6 +26,7 @@ var (
 	ErrBusy        = tidemark.ErrOverloaded.Errorf("this node is at its --origin-max-requests: try again shortly")
 	// ErrNodeRefused stands for a 401 to the node's own credentials, which no caller could remedy.
 	ErrNodeRefused = tidemark.ErrBadOrigin.Errorf("the origin refuses this node's credentials: check --origin-user and --origin-password")
+	errLeft        = tidemark.ErrUnavailable.Errorf("the request was abandoned before the origin was sent it")
 	errUntrusted   = tidemark.ErrBadOrigin.Errorf("the origin's certificate is not trusted: give its authority as --origin-ca")
 )
 
@@ -36,7 +37,7 @@ func IsOutage(err error) bool {
 
 // HadNoEffect reports whether an error proves that the origin did not act on a request.
 func HadNoEffect(err error) bool {
-	return isAny(err, ErrUnreachable, ErrBusy, ErrNodeRefused, errUntrusted)
+	return isAny(err, ErrUnreachable, ErrBusy, ErrNodeRefused, errLeft, errUntrusted)
 }
 
 func isAny(err error, kinds ...error) bool {
@@ -53,8 +54,8 @@ type Origin struct {
 	// lone opens a connection for each request.
 	lone    *http.Transport
 	timeout time.Duration
-	// Transfers have places of their own, so that nothing else waits behind them.
-	transfers, others chan struct{}
+	// Each kind of request has places of its own, so that it never waits behind a slower kind.
+	transfers, writes, reads chan struct{}
 	// Requests counts those sent.
 	Requests atomic.Uint64
 }
@@ -67,7 +68,8 @@ func NewOrigin(config settings.Gateway) (*Origin, error) {
 	}
 	o := &Origin{
 		base: base, credentials: base.User, passthrough: config.Passthrough(), timeout: config.OriginTimeout,
-		transfers: make(chan struct{}, config.OriginMaxRequests), others: make(chan struct{}, config.OriginMaxRequests),
+		transfers: make(chan struct{}, config.OriginMaxRequests), writes: make(chan struct{}, config.OriginMaxRequests),
+		reads: make(chan struct{}, config.OriginMaxRequests),
 	}
 	if base.User = nil; config.OriginUser != "" {
 		o.credentials = url.UserPassword(config.OriginUser, config.OriginPassword)
@@ -77,7 +79,7 @@ func NewOrigin(config settings.Gateway) (*Origin, error) {
 	}
 	o.transport = &http.Transport{
 		DialContext: (&net.Dialer{Timeout: o.timeout}).DialContext, TLSHandshakeTimeout: o.timeout, ExpectContinueTimeout: time.Second,
-		MaxIdleConnsPerHost: 2 * config.OriginMaxRequests, IdleConnTimeout: 2 * time.Second, DisableCompression: true,
+		MaxIdleConnsPerHost: 3 * config.OriginMaxRequests, IdleConnTimeout: 2 * time.Second, DisableCompression: true,
 	}
 	if config.OriginCA != "" {
 		roots, err := settings.ReadAuthorities("--origin-ca", config.OriginCA)
@@ -105,6 +107,8 @@ type Request struct {
 	Length int64
 	// Transfer marks a request that may move a whole file.
 	Transfer bool
+	// Caller, if set, ends the request only while none of it has been sent. Sent later, it could undo what the caller did next.
+	Caller context.Context
 	// Overdue, if set, is called when the origin has had the whole request and is silent
 	// for the timeout. It returns how much longer to wait, during which the request holds no place.
 	Overdue func() time.Duration
@@ -121,14 +125,24 @@ type Response struct {
 // callers need the new address for relative links.
 func (o *Origin) Do(ctx context.Context, r *Request) (*Response, error) {
 	c := &call{origin: o, overdue: r.Overdue}
-	places := o.others
+	places := o.reads
 	if r.Transfer {
 		places = o.transfers
-	}
-	if err := c.occupy(ctx, places); err != nil {
-		return nil, err
+	} else if !IsSafe(r.Method, r.Header) {
+		places = o.writes
 	}
 	c.ctx, c.cancel = context.WithCancelCause(ctx)
+	if r.Caller != nil {
+		defer context.AfterFunc(r.Caller, func() {
+			if !c.begun.Load() {
+				c.cancel(errLeft)
+			}
+		})()
+	}
+	if err := c.occupy(c.ctx, places); err != nil {
+		c.cancel(nil)
+		return nil, err
+	}
 	c.silence = time.AfterFunc(o.timeout, c.timedOut)
 	response, err := c.send(r, r.Target)
 	if err == nil && r.Method != http.MethodGet && r.Method != http.MethodHead && r.Stream == nil && lacksSlash(response) {

@@ -80,10 +80,11 @@ func (s *Spool) Write(p []byte) (int, error) {
 	return len(p), nil
 }
 
-// End tells readers that nothing more will come: with io.EOF if the body is whole.
+// End tells readers that nothing more will come: with io.EOF if the body is whole. Only the first call counts.
 func (s *Spool) End(err error) {
-	size, _ := s.State()
-	s.publish(size, err)
+	if size, end := s.State(); end == nil {
+		s.publish(size, err)
+	}
 }
 
 func (s *Spool) publish(size int64, end error) {

@@ -66,7 +66,7 @@ func (g *Gateway) findBody(ctx context.Context, r *read, view *invalidations.Vie
 		return err
 	}
 	if isMissing(record.Status) {
-		if !isNews(own, record) {
+		if g.isStillMissing(own, record) {
 			r.held = &answer{Record: record, checked: record.Checked}
 		}
 		return nil
@@ -87,6 +87,11 @@ func (g *Gateway) findBody(ctx context.Context, r *read, view *invalidations.Vie
 // isNews reports whether another request has written or removed a resource's properties since a record's was sent.
 func isNews(own entry, record *ledger.Record) bool {
 	return own.TID > record.Base && own.TID != record.TID
+}
+
+// isStillMissing reports whether nothing that has happened since the record of a 404 could be about its resource.
+func (g *Gateway) isStillMissing(own entry, record *ledger.Record) bool {
+	return !isNews(own, record) && g.lastFence.Load() <= int64(record.Base)
 }
 
 func ignoreMiss(err error) error {

@@ -61,6 +61,14 @@ func (g *Gateway) withdraw(realm ledger.Realm) {
 	// With the database away, the entries cannot be seen now but may be served later.
 	if _, err := g.Follower.Sync(); err != nil || g.acceptedSince(g.life, realm) != 0 {
 		g.notes.change(tidemark.Key(realm), func(n *note) { n.voidBefore = time.Now() })
-		g.commit(pg.Commit{Writes: []pg.Write{ledger.Erase(tidemark.Properties, tidemark.Key(realm))}})
+		erased := make(chan struct{})
+		g.workers.Go(func() {
+			defer close(erased)
+			g.commit(pg.Commit{Writes: []pg.Write{ledger.Erase(tidemark.Properties, tidemark.Key(realm))}})
+		})
+		select {
+		case <-erased:
+		case <-time.After(g.storeWait()):
+		}
 	}
 }

@@ -9,6 +9,7 @@ import (
 	"io"
 	"net/http"
 	"strconv"
+	"sync/atomic"
 	"time"
 
 	"github.com/tidemark-db/tidemark"
@@ -32,8 +33,9 @@ type download struct {
 	spool *dav.Spool
 	// size is -1 if only the end will tell.
 	size int64
-	// again asks the origin for the whole body once more.
-	again func(context.Context) (*dav.Response, error)
+	// overflow is what did not fit in the spool, for the first reader who gets there. The others ask the origin again.
+	overflow atomic.Pointer[io.ReadCloser]
+	again    func(context.Context) (*dav.Response, error)
 }
 
 // download makes a whole file the flight's answer, and caches it. It reports false, and has done nothing, if it cannot.
@@ -51,7 +53,7 @@ func (g *Gateway) download(f *flight, response *dav.Response) bool {
 	response.StatusCode, response.Header = http.StatusOK, dav.Without(response.Header, "Content-Range")
 	a := f.newAnswer(response)
 	a.Unsettled = dav.Unsettled(a.Header)
-	a.download = &download{spool, size, func(ctx context.Context) (*dav.Response, error) {
+	a.download = &download{spool: spool, size: size, again: func(ctx context.Context) (*dav.Response, error) {
 		r := without(f.Request, selectors...)
 		r.Transfer = true
 		r.Header.Set("Accept-Encoding", "identity")
@@ -62,32 +64,62 @@ func (g *Gateway) download(f *flight, response *dav.Response) bool {
 	}
 	defer time.AfterFunc(HoldBack, f.announce).Stop()
 
-	digest := sha256.New()
-	size, err = io.Copy(io.MultiWriter(spool, digest), io.LimitReader(response.Body, limit+1))
-	if _ = response.Body.Close(); size > limit {
-		err = dav.ErrNoRoom
-	}
-	if err != nil {
-		if errors.Is(err, dav.ErrNoRoom) {
-			g.drop(f, false, nil)
-		} else {
-			g.rest(f, err, 0)
+	switch a.Digest, err = a.download.fill(response.Body, limit); {
+	case errors.Is(err, dav.ErrNoRoom):
+		g.drop(f, false, nil)
+	case err != nil:
+		g.rest(f, err, 0)
+	default:
+		if size, _ = spool.State(); size > small {
+			f.release()
 		}
-		spool.End(err)
+		g.storeBody(f, spool)
 		return true
 	}
-	if size > small {
-		spool.End(io.EOF)
-		f.announce()
-	}
-	a.Digest = digest.Sum(nil)
-	g.storeBody(f, spool)
-	spool.End(io.EOF)
+	spool.End(err)
 	return true
 }
 
-// storeBody records a flight's answer. Its bytes, which a 304 has none of, are written only if they are new.
+// fill copies a body to the spool, and returns its digest. It keeps open one that does not fit.
+func (d *download) fill(body io.ReadCloser, limit int64) ([]byte, error) {
+	digest, buffer := sha256.New(), make([]byte, 64<<10)
+	for size := int64(0); ; {
+		n, end := body.Read(buffer)
+		err := dav.ErrNoRoom
+		if size += int64(n); size <= limit {
+			_, err = d.spool.Write(buffer[:n])
+		}
+		if err != nil {
+			d.overflow.Store(new(withStart(buffer[:n], body)))
+			return nil, err
+		}
+		if digest.Write(buffer[:n]); errors.Is(end, io.EOF) {
+			return digest.Sum(nil), body.Close()
+		} else if end != nil {
+			_ = body.Close()
+			return nil, end
+		}
+	}
+}
+
+func (d *download) close() {
+	if d.spool.Close(); d.overflow.Load() != nil {
+		_ = (*d.overflow.Load()).Close()
+	}
+}
+
+// storeBody has a flight's answer recorded. Its bytes, which a 304 has none of, are written only if they are new.
 func (g *Gateway) storeBody(f *flight, spool *dav.Spool) {
+	same := f.held != nil && f.held.body != nil && bytes.Equal(f.held.Digest, f.answer.Digest)
+	if f.held != nil && !same {
+		g.void(f.key, f.began)
+	}
+	if g.mayStore(f) {
+		f.chores = append(f.chores, func() { g.writeBody(f, spool, same) })
+	}
+}
+
+func (g *Gateway) writeBody(f *flight, spool *dav.Spool, same bool) {
 	record, id := *f.answer.Record, f.Realm.Entry(f.ID)
 	body := pg.Write{Space: tidemark.Bodies, Key: id, ETag: storedETag(&record), ContentType: record.Header.Get("Content-Type")}
 	if tidemark.Key(body.ContentType).Validate() != nil {
@@ -95,24 +127,22 @@ func (g *Gateway) storeBody(f *flight, spool *dav.Spool) {
 	}
 	var held *pg.Revision
 	var size int64
-	if f.held != nil && f.held.body != nil {
+	if f.held != nil {
 		held = f.held.body
 	}
-	same := held != nil && bytes.Equal(f.held.Digest, record.Digest)
 	if same {
 		body.Value, body.Blob, size = held.Value, held.Blob, held.Size
 	} else {
 		body.Body = spool.Written()
-		size, _ = spool.State()
-	}
-	if held != nil && !same {
-		g.void(f.key, f.began)
-	}
-	if !g.mayStore(f) {
-		return
+		if size, _ = spool.State(); size <= pg.InlineLimit {
+			body.Value, body.Body = make([]byte, size), nil
+			if _, err := io.ReadFull(spool.Written(), body.Value); err != nil {
+				return
+			}
+		}
 	}
 	g.accept(f)
-	c := pg.Commit{Checks: []pg.Check{f.unfenced(), unchanged(body, f.base), unchanged(record.Write(), f.base)}}
+	c := pg.Commit{Checks: append(f.unfenced(), unchanged(body, f.base), unchanged(record.Write(), f.base))}
 	var beside []pg.Commit
 	if same && held.ETag == body.ETag && held.ContentType == body.ContentType {
 		record.BodyTID = held.TID
@@ -122,7 +152,7 @@ func (g *Gateway) storeBody(f *flight, spool *dav.Spool) {
 		case own.Revision == nil || own.TID > f.base:
 		case own.Decoded == nil || isPartial(own.Decoded):
 			if w := partial(id, record.Header, size); f.Realm == "" {
-				beside = []pg.Commit{{Writes: []pg.Write{w}, Checks: []pg.Check{f.unfenced(), unchanged(w, f.base)}}}
+				beside = []pg.Commit{{Writes: []pg.Write{w}, Checks: append(f.unfenced(), unchanged(w, f.base))}}
 			}
 		case !same && (!hasLength(own.Decoded, size) || held != nil && !agrees(own.Decoded, record.Header, size)):
 			// A client that has been given a new file must not then be listed the old one.
@@ -169,7 +199,7 @@ func (d *download) give(ctx context.Context, reply *Reply) {
 	}
 }
 
-// downloadReader follows a spool. If the body outgrows that, it goes on with a request of its own.
+// downloadReader follows a spool. If the body outgrows that, it goes on with a response of its own.
 type downloadReader struct {
 	ctx context.Context
 	*download
@@ -197,9 +227,15 @@ func (r *downloadReader) Seek(offset int64, whence int) (int64, error) {
 	return r.ReadSeeker.Seek(offset, whence)
 }
 
-// resume skips to the reader's place in a new response, provided that it begins with the same bytes.
+// resume skips to the reader's place in the overflow or else in a new response, provided that it begins with the same bytes.
 func (r *downloadReader) resume() error {
 	offset, _ := r.Seek(0, io.SeekCurrent)
+	if overflow := r.overflow.Swap(nil); overflow != nil {
+		r.rest = *overflow
+		spooled, _ := r.spool.State()
+		_, err := io.CopyN(io.Discard, r.rest, offset-spooled)
+		return err
+	}
 	response, err := r.again(r.ctx)
 	if err != nil {
 		return err

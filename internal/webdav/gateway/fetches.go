@@ -23,7 +23,7 @@ type entry = resourcecache.Found[*resource.Properties]
 
 // send makes one of a flight's requests. It returns nil if the flight has ended in failure.
 func (g *Gateway) send(f *flight, r *dav.Request) *dav.Response {
-	response, err := g.ask(g.life, r)
+	response, err := g.ask(f.ctx, r)
 	if err != nil {
 		g.fail(f, err)
 		return nil
@@ -66,15 +66,24 @@ func (g *Gateway) refused(f *flight, response *dav.Response) {
 			g.drop(f, true, a.Record)
 			return
 		}
-		unread(response, page)
+		response.Body = withStart(page, response.Body)
 	}
 	f.response = response
 	g.drop(f, missing, nil)
 }
 
-// drop removes what is cached for a flight's request, and may put a record in its place.
-// With missing, it removes all else that is cached of the resource too.
+// drop has what is cached for a flight's request removed, and may put a record in its place.
+// With missing, all else that is cached of the resource goes too.
 func (g *Gateway) drop(f *flight, missing bool, instead *ledger.Record) {
+	if f.held != nil && !isMissing(f.held.Status) {
+		g.void(f.key, f.began)
+	}
+	f.chores = append(f.chores, func() { g.erase(f, missing, instead) })
+}
+
+func (g *Gateway) erase(f *flight, missing bool, instead *ledger.Record) {
+	// The parent's listing would go on answering for the resource.
+	borrowed := f.held != nil && f.held.ID != f.ID
 	hadBody := f.Kind == ledger.Body && f.held != nil && f.held.body != nil
 	// Many origins have no GET for a collection that is there.
 	missing = missing && (f.Kind != ledger.Body || hadBody)
@@ -89,6 +98,7 @@ func (g *Gateway) drop(f *flight, missing bool, instead *ledger.Record) {
 		keys[i] = ledger.Subject{Realm: f.Realm, ID: f.ID, Kind: kind}.Key()
 	}
 	var c pg.Commit
+	var hadMembers bool
 	err := g.Follower.Read(g.life, invalidations.Freshness{}, func(view *invalidations.View) error {
 		id := f.Realm.Entry(f.ID)
 		records, err := g.Ledger.Load(g.life, view, keys...)
@@ -109,19 +119,20 @@ func (g *Gateway) drop(f *flight, missing bool, instead *ledger.Record) {
 			}
 		}
 		own, err := g.Cache.PropertiesAt(g.life, view, []tidemark.Key{id})
-		if err == nil && own[0].Decoded != nil && (missing || hadBody && isPartial(own[0].Decoded)) {
+		if err == nil && own[0].Decoded != nil && (missing || borrowed || hadBody && isPartial(own[0].Decoded)) {
+			hadMembers = missing && dav.IsCollection(own[0].Decoded)
 			c.Writes = append(c.Writes, ledger.Erase(tidemark.Properties, id))
 		}
 		return err
 	})
-	if f.held != nil && !isMissing(f.held.Status) {
-		g.void(f.key, f.began)
-	}
-	if instead != nil && g.mayStore(f) {
-		c.Writes, c.Checks = append(c.Writes, instead.Write()), []pg.Check{f.unfenced()}
+	if instead != nil && g.mayStore(f) && !hadMembers {
+		c.Writes, c.Checks = append(c.Writes, instead.Write()), f.unfenced()
 	}
 	if err == nil && c.Writes != nil {
 		g.commit(c)
+	}
+	if hadMembers {
+		g.report(g.Ledger.Forget(g.life, ledger.Forgetting{Scopes: []ledger.Scope{{ID: f.ID, Deep: true}}}))
 	}
 }
 
@@ -130,25 +141,4 @@ var contents = map[ledger.Kind]tidemark.Space{ledger.Body: tidemark.Bodies, ledg
 
 func (g *Gateway) void(record tidemark.Key, before time.Time) {
 	g.notes.change(record, func(n *note) { n.voidBefore = before })
-}
-
-func (g *Gateway) mayStore(f *flight) bool {
-	return !f.inDoubt && !g.doubts.Cover(f.key, time.Now()) && g.Store.Writable() == nil
-}
-
-// unfenced holds unless the flight's resource has been invalidated since its caches were read.
-func (f *flight) unfenced() pg.Check {
-	return pg.Check{Space: tidemark.Properties, Key: f.key, Test: pg.Unfenced, TID: f.base}
-}
-
-func unchanged(w pg.Write, since tidemark.TID) pg.Check {
-	return pg.Check{Space: w.Space, Key: w.Key, Test: pg.NotAfter, TID: since}
-}
-
-// commit is for what the caches can do without. A failure only costs another fetch.
-func (g *Gateway) commit(all ...pg.Commit) {
-	_, errs := g.Store.CommitEach(g.life, all)
-	if err := errors.Join(errs...); err != nil {
-		g.Logger.Debug("an answer of the origin was not cached", "error", err)
-	}
 }

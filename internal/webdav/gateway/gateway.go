@@ -46,8 +46,17 @@ type Gateway struct {
 	// overdue counts the writes whose callers have been told of a timeout.
 	overdue atomic.Int64
 
-	mu      sync.Mutex // guards flights, and their users
+	// stuck counts the commits that are taking far too long.
+	stuck atomic.Int64
+	// resetAt is when the log last broke off, in Unix nanoseconds. What was lost with it may have invalidated any older record.
+	resetAt atomic.Int64
+	// lastFence is the tid of the last invalidation of a prefix of ids, which may come from a node that keeps no records.
+	lastFence atomic.Int64
+
+	mu      sync.Mutex // guards the fields below
 	flights map[flightKey]*flight
+	// unread are the flights that keep the origin busy with nobody waiting.
+	unread map[*flight]bool
 
 	life    context.Context
 	end     context.CancelFunc
@@ -61,7 +70,8 @@ func New(ctx context.Context, config Config) (*Gateway, error) {
 	if err != nil {
 		return nil, err
 	}
-	g := &Gateway{Config: config, Origin: origin, Disk: &dav.Disk{Limit: max(4*int64(node.MaxValueSize), 1<<30)}, flights: map[flightKey]*flight{}}
+	g := &Gateway{Config: config, Origin: origin, flights: map[flightKey]*flight{}, unread: map[*flight]bool{}}
+	g.Disk = &dav.Disk{Limit: max(4*min(int64(node.MaxValueSize), 1<<60), 1<<30)}
 	if node.Passthrough() {
 		secret, err := g.Store.Secret(ctx)
 		if err != nil {

@@ -53,7 +53,7 @@ func (g *Gateway) fetchProperties(f *flight, p *propfind) {
 	case all == nil || all.Self == nil || !all.Self.HasProperties() || all.Extended:
 		f.answered.Store(true)
 		g.drop(f, all != nil && all.Self != nil && isMissing(all.Self.Status()), nil)
-		if unread(response, data); p.query.Names == nil {
+		if response.Body = withStart(data, response.Body); p.query.Names == nil {
 			f.response = response
 		} else {
 			f.err, _ = errBypass, response.Body.Close()
@@ -84,10 +84,10 @@ func (g *Gateway) fetchProperties(f *flight, p *propfind) {
 		g.notes.change(f.key, func(n *note) { n.passUntil = time.Now().Add(g.Settings.OriginTTL) })
 		g.drop(f, false, nil)
 	} else if g.mayStore(f) {
-		g.accept(f)
-		if err := g.storeListing(f, p.query); err != nil {
-			g.Logger.Debug("a listing of the origin was not cached", "error", err)
-		}
+		f.chores = append(f.chores, func() {
+			g.accept(f)
+			g.report(g.storeListing(f, p.query))
+		})
 	}
 }
 
@@ -214,7 +214,7 @@ func (g *Gateway) storeMembers(f *flight, q dav.Query, members []Member, more pg
 		if err != nil {
 			return err
 		}
-		c := pg.Commit{Writes: slices.Clone(more.Writes), Checks: append(slices.Clone(more.Checks), f.unfenced())}
+		c := pg.Commit{Writes: slices.Clone(more.Writes), Checks: append(f.unfenced(), more.Checks...)}
 		for i, m := range members {
 			if m.Properties != nil && entries[i].Decoded == nil && entries[i].TID > f.base {
 				return errInvalidated
@@ -233,7 +233,7 @@ func (g *Gateway) storeMembers(f *flight, q dav.Query, members []Member, more pg
 		if c.Writes == nil {
 			return nil
 		}
-		_, err = g.Store.Commit(g.life, c)
+		err = g.tryCommit(c)
 		refusal, _ := errors.AsType[*tidemark.Error](err)
 		if !errors.Is(err, tidemark.ErrConflict) || slices.ContainsFunc(refusal.Conflicts, func(c tidemark.Conflict) bool { return c.Key == f.key }) {
 			return err

@@ -61,7 +61,7 @@ func (g *Gateway) findProperties(ctx context.Context, p *propfind, view *invalid
 		return err
 	}
 	asked := records[slices.Index(keys, p.key)]
-	if asked != nil && isMissing(asked.Status) && asked.Slash == p.Slash && !isNews(own, asked) {
+	if asked != nil && isMissing(asked.Status) && asked.Slash == p.Slash && g.isStillMissing(own, asked) {
 		p.held = &answer{Record: asked, checked: asked.Checked}
 		return nil
 	}

@@ -19,9 +19,9 @@ const (
 
 // note is what this node has learned about a record, or about credentials, and has not stored.
 type note struct {
-	// restUntil is when the origin may be asked again after a failure, and hung tells that the failure was silence.
-	restUntil time.Time
-	hung      bool
+	// restUntil is when the origin may be asked again after the failure at failedAt, and hung tells that it was silence.
+	failedAt, restUntil time.Time
+	hung                bool
 	// voidBefore is when the origin contradicted what was cached. It matters where the caches cannot be written.
 	voidBefore time.Time
 	// acceptedAt is when the origin last took the credentials.
@@ -61,16 +61,21 @@ func (g *Gateway) rest(f *flight, err error, asked time.Duration) {
 		// The origin must have its say on the credentials in time.
 		asked = min(asked, g.Settings.OriginTTL)
 	}
-	if f.held != nil && !errors.Is(err, dav.ErrUnreachable) && !errors.Is(err, dav.ErrBusy) {
+	if f.held != nil && !errors.Is(err, dav.ErrUnreachable) && !errors.Is(err, dav.ErrBusy) && (f.ctx.Err() == nil || errors.Is(err, dav.ErrSilent)) {
 		g.notes.change(f.key, func(n *note) {
-			n.restUntil, n.hung = time.Now().Add(min(max(asked, backOff), longestRest)), errors.Is(err, dav.ErrSilent)
+			n.failedAt = time.Now()
+			n.restUntil, n.hung = n.failedAt.Add(min(max(asked, backOff), longestRest)), errors.Is(err, dav.ErrSilent)
 		})
 	}
 }
 
 // trouble reports whether the origin is to be left alone, and else whether a request is likely to hang.
 // Only an origin that cannot be reached is left alone for all resources.
-func (g *Gateway) trouble(n note, now time.Time) (resting, hung bool) {
+func (g *Gateway) trouble(n note, held *answer, now time.Time) (resting, hung bool) {
+	if held.Checked.After(n.failedAt) {
+		// The origin has answered since.
+		n = note{}
+	}
 	unreachable, lately := now.Sub(time.Unix(0, g.unreachableAt.Load())), backOff+g.Settings.OriginTimeout
 	return now.Before(n.restUntil) || unreachable < backOff, n.hung && now.Sub(n.restUntil) < lately || unreachable < lately
 }

@@ -87,7 +87,7 @@ func isMissing(status int) bool { return status == http.StatusNotFound || status
 // serve answers from the caches if it may, and else from a fetch that it shares with others.
 func (g *Gateway) serve(ctx context.Context, r *read) (*Reply, error) {
 	wishes, now, note, why := dav.WishesOf(r.Header), time.Now(), g.notes.get(r.key), fwdMiss
-	if r.inDoubt {
+	if r.inDoubt || r.held != nil && r.held.checked.Before(time.Unix(0, g.resetAt.Load())) {
 		r.outdated, r.unproven = true, true
 	}
 	switch a := r.held; {
@@ -109,7 +109,7 @@ func (g *Gateway) serve(ctx context.Context, r *read) (*Reply, error) {
 	if wishes.Particular() || !g.isSpare(ctx, r, now) {
 		return g.await(ctx, r, why, wishes, 0)
 	}
-	resting, hung := g.trouble(note, now)
+	resting, hung := g.trouble(note, r.held, now)
 	if resting {
 		left := min(math.Floor((g.lifetime(r.held) - r.held.age(now)).Seconds()), -1)
 		return r.held.reuse(ctx, Hit+Source(fmt.Sprintf("; ttl=%.0f", left))+staleIfError), nil
@@ -136,6 +136,7 @@ func (g *Gateway) isSpare(ctx context.Context, r *read, now time.Time) bool {
 
 // await gives the outcome of a fetch. With patience, it gives what is held if the fetch fails or takes longer than that.
 func (g *Gateway) await(ctx context.Context, r *read, why Source, wishes dav.Wishes, patience time.Duration) (*Reply, error) {
+	came := time.Now()
 	f, leads := g.join(r, wishes)
 	var impatient <-chan time.Time
 	if patience > 0 {
@@ -147,7 +148,9 @@ func (g *Gateway) await(ctx context.Context, r *read, why Source, wishes dav.Wis
 			waiting = false
 		case <-impatient:
 			if !f.answered.Load() {
-				g.leave(f)
+				if g.leave(f) {
+					g.rest(f, dav.ErrSilent, 0)
+				}
 				return r.held.reuse(ctx, why+staleIfError), nil
 			}
 		case <-ctx.Done():
@@ -170,7 +173,7 @@ func (g *Gateway) await(ctx context.Context, r *read, why Source, wishes dav.Wis
 	case leads && f.answer != nil:
 		reply = f.answer.reply(ctx, why)
 		reply.Header = f.header
-	case f.answer != nil && f.answer.Terms.Storable && f.answer.Terms.Lifetime > 0 && f.answer.Terms.Variant(r.Header) == f.answer.Variant:
+	case f.answer != nil && f.answer.Terms.Storable && f.answer.age(came) < g.lifetime(f.answer) && f.answer.Terms.Variant(r.Header) == f.answer.Variant:
 		reply = f.answer.reuse(ctx, why)
 	default:
 		g.leave(f)

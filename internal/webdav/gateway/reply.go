@@ -71,12 +71,12 @@ func relay(response *dav.Response, source Source) *Reply {
 	}
 }
 
-// unread puts what has been read of a response's body back before the rest.
-func unread(response *dav.Response, start []byte) {
-	response.Body = struct {
+// withStart puts what has been read of a body back before the rest.
+func withStart(start []byte, rest io.ReadCloser) io.ReadCloser {
+	return struct {
 		io.Reader
 		io.Closer
-	}{io.MultiReader(bytes.NewReader(start), response.Body), response.Body}
+	}{io.MultiReader(bytes.NewReader(start), rest), rest}
 }
 
 func notCached() *Reply {

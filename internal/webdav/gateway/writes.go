@@ -5,8 +5,6 @@ import (
 	"errors"
 	"io"
 	"net/http"
-	"path"
-	"slices"
 	"time"
 
 	"github.com/tidemark-db/tidemark"
@@ -46,7 +44,7 @@ type outcome struct {
 
 // Write sends a request that may change the origin. It answers once no node will serve the old state as
 // fresh, whatever the outcome, since even a failure may have changed something. destination is the id in that
-// header, if any, and named are those in the body. If the caller leaves, the write still runs to its end.
+// header, if any, and named are those in the body. Once it is sent, the write runs to its end even if the caller leaves.
 func (g *Gateway) Write(ctx context.Context, r *dav.Request, destination string, named []string, identity string) (*Reply, error) {
 	refusal := &Reply{Source: Forward}
 	// Other nodes might go on serving what the write changed.
@@ -62,7 +60,7 @@ func (g *Gateway) Write(ctx context.Context, r *dav.Request, destination string,
 		}
 	}
 	told := make(chan outcome, 1)
-	g.workers.Go(func() { w.run(told) })
+	g.workers.Go(func() { w.run(ctx, told) })
 	o := <-told
 	if o.err != nil {
 		return refusal, o.err
@@ -77,51 +75,6 @@ func (w *write) grace() time.Duration {
 		return missedBeats
 	}
 	return 0
-}
-
-// treeMethods work on whole trees, and may fail halfway.
-var treeMethods = []string{http.MethodDelete, "MOVE", "COPY", "LOCK", "UNLOCK"}
-
-func (g *Gateway) scopesOf(ctx context.Context, r *dav.Request, destination string, named []string) (scopes []ledger.Scope) {
-	own := ledger.Scope{ID: r.ID, Deep: dav.IsOverridden(r.Header) || r.Method != http.MethodPut && r.Method != "PROPPATCH"}
-	if g.secret != nil && !dav.Has(r.Header, dav.Credentials...) && !dav.MayHideCredentials(r.Header) && !slices.Contains(treeMethods, r.Method) {
-		// Many servers answer 200 to anyone's POST, and do nothing.
-		return []ledger.Scope{{ID: r.ID}}
-	}
-	if r.Method == "UNLOCK" || r.Method == "LOCK" && len(r.Data) == 0 {
-		own.ID = g.lockRoot(ctx, r)
-	}
-	if r.Method != "COPY" || destination == "" || dav.IsOverridden(r.Header) {
-		scopes = append(scopes, own)
-	}
-	if destination != "" {
-		scopes = append(scopes, ledger.Scope{ID: destination, Deep: true})
-	}
-	// The hrefs in a property's value are not what a PROPPATCH changes.
-	if r.Method == "PROPPATCH" {
-		return scopes
-	}
-	slices.Sort(named)
-	if named = slices.Compact(named); len(named) > 16 {
-		named = []string{"/"}
-	}
-	for _, id := range named {
-		scopes = append(scopes, ledger.Scope{ID: id, Deep: true})
-	}
-	return scopes
-}
-
-// lockRoot returns the highest resource whose lock may be the one that a request is about.
-func (g *Gateway) lockRoot(ctx context.Context, r *dav.Request) string {
-	header := dav.Without(r.Header, "Lock-Token", "Timeout", "Cache-Control", "Pragma")
-	id := r.ID
-	for ; id != "/"; id = path.Dir(id) {
-		parent, err := g.Resource(ctx, dav.Target{ID: path.Dir(id)}, header, false)
-		if err == nil && !isFailure(parent.Status) && (parent.Listing == nil || !parent.Listing.locked) {
-			break
-		}
-	}
-	return id
 }
 
 // mark replaces the write's marks by some that fall due after a grace, and last for a time beyond that.
@@ -153,16 +106,19 @@ func (w *write) doubt(duration time.Duration) {
 }
 
 // run tells the caller one outcome. That may be a timeout, after which it goes on waiting for the real one.
-func (w *write) run(told chan<- outcome) {
+func (w *write) run(caller context.Context, told chan<- outcome) {
 	done, late := make(chan outcome, 1), make(chan struct{})
+	running, over := context.WithCancel(context.Background())
+	defer over()
 	r := *w.request
-	r.Transfer = r.Stream != nil
+	r.Transfer, r.Caller = r.Stream != nil, caller
 	r.Overdue = func() time.Duration {
 		if w.overdue.Add(1) > maxOverdue {
 			w.overdue.Add(-1)
 			return 0
 		}
 		close(late)
+		context.AfterFunc(running, func() { w.overdue.Add(-1) })
 		return longestWait
 	}
 	w.workers.Go(func() { done <- w.exchange(&r) })
@@ -173,7 +129,6 @@ func (w *write) run(told chan<- outcome) {
 			// After a failure the marks that stand fall due, and are settled by whichever node can.
 			_ = w.mark(grace, w.doubtTime())
 		case <-late:
-			defer w.overdue.Add(-1)
 			w.doubt(w.doubtTime())
 			told <- outcome{err: errOverdue}
 			late, told, grace = nil, nil, 0
@@ -205,7 +160,7 @@ func (w *write) exchange(r *dav.Request) outcome {
 		_ = response.Body.Close()
 		return outcome{err: err}
 	}
-	unread(response, start)
+	response.Body = withStart(start, response.Body)
 	response.Vacate()
 	return outcome{response: response}
 }
@@ -227,9 +182,12 @@ func (w *write) settle(o outcome) error {
 		// The origin has only to notice, and to keep or discard the part that it got.
 		w.doubt(beat)
 		return o.err
-	case o.err != nil || status == http.StatusBadGateway || status == http.StatusGatewayTimeout:
+	case o.err != nil || status == http.StatusAccepted || status == http.StatusBadGateway || status == http.StatusGatewayTimeout:
 		w.doubt(w.doubtTime())
 		return o.err
+	}
+	if status/100 == 4 {
+		w.scopes = narrow(w.scopes, w.request, status)
 	}
 	for _, name := range [...]string{"Location", "Content-Location"} {
 		if named, ok := w.Origin.Named(w.request.Target, o.response.Header.Get(name)); ok && o.response.Header[name] != nil && status < http.StatusBadRequest {

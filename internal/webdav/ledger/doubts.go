@@ -17,7 +17,7 @@ import (
 	"github.com/tidemark-db/tidemark/pg"
 )
 
-const marks = resource.Reserved + "write/"
+const marks = resource.Marks
 
 // mark says that the origin may change a scope with no invalidation to follow. All of it is in its key,
 // so a node learns of it from the log alone.
@@ -31,7 +31,7 @@ type mark struct {
 // Marks returns new keys that put some scopes in doubt from one time, and at least until another.
 func Marks(scopes []Scope, due, until time.Time) (keys []tidemark.Key) {
 	for _, s := range scopes {
-		s = s.fit()
+		s = s.Fit()
 		keys = append(keys, tidemark.Key(fmt.Sprintf("%s%d/%d/%.10s/%t%s", marks, max(due.UnixMilli(), 0), until.UnixMilli(), rand.Text(), s.Deep, s.ID)))
 	}
 	return keys

@@ -25,8 +25,12 @@ type Scope struct {
 	Deep bool
 }
 
-// fit returns the nearest scope that can be put into a key. Nothing below it is cached.
-func (s Scope) fit() Scope {
+// Fit returns the nearest scope that can be put into a key. Nothing below it is cached.
+func (s Scope) Fit() Scope {
+	// Folding shortens a path to no less than a third.
+	if len(s.ID) > 3*dav.MaxID {
+		s = Scope{ID: path.Dir(s.ID[:3*dav.MaxID])}
+	}
 	if folded := dav.Fold(s.ID); !dav.IsCacheable(s.ID) && dav.IsCacheable(folded) {
 		s.ID = folded
 	}
@@ -70,7 +74,7 @@ type Forgetting struct {
 func (l *Ledger) Forget(ctx context.Context, f Forgetting) error {
 	e := l.newErasure(f.Identity)
 	for _, s := range f.Scopes {
-		s = s.fit()
+		s = s.Fit()
 		if e.prefixes = append(e.prefixes, s.prefixes()...); !f.Announce {
 			continue
 		}
@@ -83,7 +87,7 @@ func (l *Ledger) Forget(ctx context.Context, f Forgetting) error {
 		return err
 	}
 	for _, s := range f.Scopes {
-		if s = s.fit(); s.Deep && f.Announce {
+		if s = s.Fit(); s.Deep && f.Announce {
 			if _, _, err := l.cache.Invalidate(ctx, dav.Child(s.ID, ""), f.Identity); err != nil {
 				return err
 			}
@@ -99,7 +103,7 @@ func (l *Ledger) ForgetPrefix(ctx context.Context, prefix, identity string) (tid
 	if _, dotted := dav.TargetOf(prefix + "-"); prefix != "" && prefix[0] != '/' || dotted != nil {
 		return 0, nil
 	}
-	e, holder := l.newErasure(identity), Scope{ID: path.Dir("/" + prefix)}.fit()
+	e, holder := l.newErasure(identity), Scope{ID: path.Dir("/" + prefix)}.Fit()
 	if e.prefixes = holder.prefixes(); len(dav.Fold(prefix)) <= dav.MaxID+1 {
 		e.prefixes = append(e.prefixes, resource.Reserved+"/"+strings.TrimPrefix(dav.Fold(prefix), "/"))
 	}

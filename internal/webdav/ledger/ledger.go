@@ -3,7 +3,7 @@
 // The entries in the three caches hold what the origin said. They are served only while a record vouches for
 // them, so renewing an answer rewrites the record alone. Records are filed by folded path, where one
 // prefix finds those of every spelling and every user. They are cache entries themselves, under
-// [resource.Reserved], and losing one to eviction is always safe.
+// [resource.Reserved], and losing one to eviction is safe.
 //
 //	RESERVED /folded/path//TAG          a record
 //	RESERVED user/TAG                   credentials that the origin has accepted
