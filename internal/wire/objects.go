@@ -81,9 +81,34 @@ type Object struct {
 
 // Listing answers GET /v1/objects.
 type Listing struct {
-	Objects    []tidemark.Revision `json:"objects"`
-	AsOf       tidemark.TID        `json:"as_of"`
-	NextCursor string              `json:"next_cursor,omitempty"`
+	Objects []tidemark.Revision `json:"objects"`
+	// Prefixes is present only with a delimiter.
+	Prefixes   []string     `json:"prefixes,omitzero"`
+	AsOf       tidemark.TID `json:"as_of"`
+	NextCursor string       `json:"next_cursor,omitempty"`
+}
+
+// ValueListing is a Listing that was asked for with values=true.
+type ValueListing struct {
+	Objects    []Listed     `json:"objects"`
+	Prefixes   []string     `json:"prefixes,omitzero"`
+	AsOf       tidemark.TID `json:"as_of"`
+	NextCursor string       `json:"next_cursor,omitempty"`
+}
+
+// Listed is a revision with its value: as Text if that is UTF-8, else as Base64. It has neither if the value is above max_size, or erased.
+type Listed struct {
+	tidemark.Revision
+	Erased bool    `json:"erased,omitempty"`
+	Text   *string `json:"text,omitempty"`
+	Base64 Bytes   `json:"base64,omitzero"`
+}
+
+// Usage answers GET /v1/usage.
+type Usage struct {
+	Keys int64        `json:"keys"`
+	Size int64        `json:"size"`
+	AsOf tidemark.TID `json:"as_of"`
 }
 
 // History answers GET /v1/history/{key}, newest first.
@@ -96,8 +121,11 @@ type History struct {
 // HistoryEntry is a revision with the record of the transaction that wrote it.
 type HistoryEntry struct {
 	tidemark.Revision
-	Time        time.Time `json:"time"`
-	User        string    `json:"user"`
-	Description string    `json:"description"`
-	Identity    string    `json:"identity,omitempty"`
+	Time        time.Time       `json:"time"`
+	User        string          `json:"user"`
+	Description string          `json:"description"`
+	Meta        json.RawMessage `json:"meta,omitempty"`
+	Identity    string          `json:"identity,omitempty"`
+	// Erased marks a revision whose value has been destroyed.
+	Erased bool `json:"erased,omitempty"`
 }

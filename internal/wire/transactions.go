@@ -15,13 +15,15 @@ import (
 type Commit struct {
 	Writes []Write `json:"writes,omitempty"`
 	Reads  []Read  `json:"reads,omitempty"`
+	Ranges []Range `json:"ranges,omitempty"`
 	tidemark.Annotation
 }
 
 // Write sets or deletes one key. It has exactly one of Text, JSON, Base64,
-// Attached, Blob and Delete.
+// Attached, Blob and Delete. With Prefix in place of Key, it deletes every key that begins so.
 type Write struct {
-	Key         tidemark.Key    `json:"key"`
+	Key         tidemark.Key    `json:"key,omitempty"`
+	Prefix      *string         `json:"prefix,omitempty"`
 	Text        *string         `json:"text,omitempty"`
 	JSON        json.RawMessage `json:"json,omitempty"`
 	Base64      Bytes           `json:"base64,omitzero"`
@@ -82,6 +84,46 @@ type Read struct {
 	Key tidemark.Key `json:"key"`
 	// TID is a pointer so that leaving it out is an error, not a zero.
 	TID *tidemark.TID `json:"tid"`
+}
+
+// Range holds if no key in it has been written or deleted after AsOf. Start is inclusive and End exclusive.
+type Range struct {
+	// Prefix and AsOf are pointers so that leaving one out is an error.
+	Prefix *string       `json:"prefix"`
+	Start  string        `json:"start,omitempty"`
+	End    string        `json:"end,omitempty"`
+	AsOf   *tidemark.TID `json:"as_of"`
+}
+
+// Deleted answers DELETE /v1/objects.
+type Deleted struct {
+	TID     tidemark.TID `json:"tid"`
+	Deleted int          `json:"deleted"`
+}
+
+// RevertRequest is the body of POST /v1/revert.
+type RevertRequest struct {
+	Prefix *string `json:"prefix"`
+	Before Before  `json:"before"`
+	DryRun bool    `json:"dry_run,omitempty"`
+	tidemark.Annotation
+}
+
+// Reverted answers it. For a dry run, TID is the as_of, and Changes are those that a revert would have made then.
+type Reverted struct {
+	TID     tidemark.TID      `json:"tid"`
+	Changed int               `json:"changed"`
+	Changes []tidemark.Change `json:"changes,omitzero"`
+}
+
+// EraseRequest is the body of POST /v1/erase.
+type EraseRequest struct {
+	Key tidemark.Key `json:"key"`
+}
+
+// Erased answers it with the number of revisions whose values were destroyed.
+type Erased struct {
+	Erased int `json:"erased"`
 }
 
 // Committed answers a commit, a finish and an undo.
