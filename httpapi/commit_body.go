@@ -29,10 +29,10 @@ func (x *exchange) toCommit(body *wire.Commit) (c pg.Commit, err error) {
 	if c, err = x.annotatedCommit(body.Annotation); err != nil {
 		return c, err
 	}
-	c.Writes = make([]pg.Write, len(body.Writes))
+	c.Writes, c.MaxKeys = make([]pg.Write, 0, len(body.Writes)), x.api.limits.MaxKeys
 	for i := range body.Writes {
 		w := &body.Writes[i]
-		if c.Writes[i], err = x.toWrite(w); err != nil {
+		if err := x.addWrite(&c, w); err != nil {
 			return c, locate(fmt.Sprintf("writes[%d]", i), err)
 		}
 		if w.IfTID != nil {
@@ -45,13 +45,44 @@ func (x *exchange) toCommit(body *wire.Commit) (c pg.Commit, err error) {
 	for _, read := range body.Reads {
 		c.Checks = append(c.Checks, pg.Check{Space: tidemark.Objects, Key: read.Key, Test: pg.IsCurrent, TID: *read.TID})
 	}
+	for i, r := range body.Ranges {
+		if err := x.addRange(&c, r); err != nil {
+			return c, locate(fmt.Sprintf("ranges[%d]", i), err)
+		}
+	}
 	return c, nil
 }
 
-// countKeys counts a key that is both read and written once.
+func (x *exchange) addWrite(c *pg.Commit, w *wire.Write) error {
+	if w.Prefix == nil {
+		write, err := x.toWrite(w)
+		c.Writes = append(c.Writes, write)
+		return err
+	}
+	if !w.Delete || w.Key != "" || w.IfTID != nil || w.ContentType != "" || countValues(w) != 1 {
+		return errors.New(`a write with a prefix takes "delete": true and nothing else; to make it conditional, add "ranges"`)
+	}
+	c.Clear = append(c.Clear, pg.Span{Prefix: *w.Prefix})
+	return x.allowClearing(*w.Prefix)
+}
+
+func (x *exchange) addRange(c *pg.Commit, r wire.Range) error {
+	switch {
+	case r.Prefix == nil:
+		return errors.New(`"prefix" is missing: give that of the listing, or "" for all keys`)
+	case r.AsOf == nil:
+		return errors.New(`"as_of" is missing: give that of the listing`)
+	}
+	// As the listing was narrowed.
+	prefix, err := x.grant.Narrow(*r.Prefix)
+	c.Ranges = append(c.Ranges, pg.Range{Span: pg.Span{Prefix: prefix, Start: r.Start, End: r.End}, AsOf: *r.AsOf})
+	return err
+}
+
+// countKeys counts a key that is both read and written once, and a range as one.
 func countKeys(body *wire.Commit) int {
 	if len(body.Reads) == 0 || len(body.Writes) == 0 {
-		return len(body.Reads) + len(body.Writes)
+		return len(body.Reads) + len(body.Writes) + len(body.Ranges)
 	}
 	keys := make(map[tidemark.Key]struct{}, len(body.Reads))
 	for _, read := range body.Reads {
@@ -60,7 +91,7 @@ func countKeys(body *wire.Commit) int {
 	for i := range body.Writes {
 		keys[body.Writes[i].Key] = struct{}{}
 	}
-	return len(keys)
+	return len(keys) + len(body.Ranges)
 }
 
 func (x *exchange) allowReads(field string, reads []wire.Read) error {
@@ -105,17 +136,21 @@ func compact(value jsontext.Value) []byte {
 	return kept
 }
 
-func (x *exchange) toWrite(w *wire.Write) (pg.Write, error) {
-	write := pg.Write{Space: tidemark.Objects, Key: w.Key, Value: w.Base64, Blob: w.Blob, Deleted: w.Delete}
-	if err := x.grant.Allow(w.Key); err != nil {
-		return write, err
-	}
-	given := 0
+func countValues(w *wire.Write) (given int) {
 	for _, has := range [...]bool{w.Text != nil, w.JSON != nil, w.Base64 != nil, w.Attached != nil, w.Blob != "", w.Delete} {
 		if has {
 			given++
 		}
 	}
+	return given
+}
+
+func (x *exchange) toWrite(w *wire.Write) (pg.Write, error) {
+	write := pg.Write{Space: tidemark.Objects, Key: w.Key, Value: w.Base64, Blob: w.Blob, Deleted: w.Delete}
+	if err := x.grant.Allow(w.Key); err != nil {
+		return write, err
+	}
+	given := countValues(w)
 	usualType := octetStream
 	switch {
 	case given != 1:

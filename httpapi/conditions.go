@@ -21,6 +21,7 @@ type conditions struct {
 var (
 	byETag       = conditions{honoured: []string{"If-Match", "If-None-Match"}, instead: "If-Match with the tid"}
 	byBody       = conditions{instead: `"if_tid" or "reads" in the body`}
+	byRanges     = conditions{instead: `POST /v1/commit with "ranges"`}
 	byBase       = conditions{instead: "the parameter base_tid"}
 	anyCondition = conditions{all: true}
 )

@@ -7,7 +7,6 @@ import (
 	"github.com/tidemark-db/tidemark/internal/objects"
 	"github.com/tidemark-db/tidemark/internal/wire"
 	"github.com/tidemark-db/tidemark/invalidations"
-	"github.com/tidemark-db/tidemark/pg"
 )
 
 func (a *API) load(x *exchange) error {
@@ -45,19 +44,6 @@ func miss(r tidemark.Revision) *tidemark.Error {
 		return tidemark.ErrNotFound.Errorf("key %q did not exist yet: transaction %d wrote it", r.Key, r.NextTID)
 	}
 	return tidemark.ErrNotFound.Errorf("key %q does not exist", r.Key)
-}
-
-func (a *API) list(x *exchange) error {
-	query := pg.ListQuery{Space: tidemark.Objects, Prefix: x.prefix(x.query.Get("prefix")), Before: x.before()}
-	page, want := x.paging(1000), x.freshness()
-	if x.invalid != nil {
-		return x.invalid
-	}
-	listing, err := a.config.Objects.List(x.context(), query, page, want)
-	if err != nil {
-		return err
-	}
-	return reply(x, http.StatusOK, listing)
 }
 
 func (a *API) history(x *exchange) error {

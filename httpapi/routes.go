@@ -32,6 +32,7 @@ func (rt route) methods() []string { return strings.Fields(rt.method) }
 
 const (
 	freshness = " min_tid known_tid consistency"
+	spanned   = "prefix start end"
 	paging    = " limit cursor"
 	filters   = " prefix* space*"
 )
@@ -41,7 +42,9 @@ func (a *API) routes() []route {
 		{method: "GET HEAD", pattern: "/v1/objects/*", role: auth.Read, params: "before tid" + freshness, handle: a.load},
 		{method: "PUT", pattern: "/v1/objects/*", role: auth.Write, params: "user description", conditions: byETag, handle: a.put},
 		{method: "DELETE", pattern: "/v1/objects/*", role: auth.Write, params: "user description", conditions: byETag, handle: a.delete},
-		{method: "GET", pattern: "/v1/objects", role: auth.Read, params: "prefix before" + paging + freshness, handle: a.list},
+		{method: "GET", pattern: "/v1/objects", role: auth.Read, params: spanned + " delimiter order values max_size before" + paging + freshness, handle: a.list},
+		{method: "DELETE", pattern: "/v1/objects", role: auth.Write, params: spanned + " user description", conditions: byRanges, handle: a.deletePrefix},
+		{method: "GET", pattern: "/v1/usage", role: auth.Read, params: spanned + " before" + freshness, handle: a.usage},
 		{method: "GET", pattern: "/v1/history/*", role: auth.Read, params: "before" + paging + freshness, handle: a.history},
 		{method: "POST", pattern: "/v1/load", role: auth.Read, params: freshness, handle: a.loadMany},
 		{method: "GET", pattern: "/v1/status", role: auth.Read, params: freshness, handle: a.status},
@@ -55,6 +58,8 @@ func (a *API) routes() []route {
 		{method: "GET", pattern: "/v1/transactions", role: auth.Read, params: "order since before" + filters + paging + freshness, handle: a.log},
 		{method: "GET", pattern: "/v1/transactions/{tid}", role: auth.Read, params: freshness, handle: a.transaction},
 		{method: "POST", pattern: "/v1/transactions/{tid}/undo", role: auth.Write, handle: a.undo},
+		{method: "POST", pattern: "/v1/revert", role: auth.Write, handle: a.revert},
+		{method: "POST", pattern: "/v1/erase", role: auth.Admin, handle: a.erase},
 		{method: "POST", pattern: "/v1/pack", role: auth.Admin, handle: a.pack},
 
 		{method: "GET", pattern: "/v1/invalidations", role: auth.Read, params: "since store_id limit wait" + filters, waits: true, handle: a.replay},

@@ -49,7 +49,7 @@ func TestEveryRouteRefusesTooLowARole(t *testing.T) {
 		switch {
 		case slices.Contains(public, pattern):
 			return
-		case pattern == "/v1/pack" || pattern == "/v1/cache/sweep":
+		case pattern == "/v1/pack" || pattern == "/v1/erase" || pattern == "/v1/cache/sweep":
 			want["read"], want["write"] = http.StatusForbidden, http.StatusForbidden
 		case !slices.Contains([]string{"GET", "HEAD", "OPTIONS", "PROPFIND"}, method) && pattern != "/v1/load" && pattern != "/v1/verify":
 			want["read"] = http.StatusForbidden

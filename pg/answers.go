@@ -20,6 +20,8 @@ const (
 	outcomeAborted             outcome = "aborted"
 	outcomeUnknownPrepared     outcome = "unknown_prepared"
 	outcomeNotEnded            outcome = "not_ended"
+	outcomeUndecided           outcome = "undecided"
+	outcomeErased              outcome = "erased"
 )
 
 // answer is the SQL type batch_answer.
@@ -30,10 +32,16 @@ type answer struct {
 	Existed  bool    `json:"existed"`
 	Prepared string  `json:"prepared"`
 	Failures []int64 `json:"failures"`
+	Repeated bool    `json:"repeated"`
 }
 
 func (a *answer) settle(sub *submission) {
 	sub.result, sub.err = Result{TID: tidemark.TID(a.TID), Existed: a.Existed}, a.refusal(sub)
+	if !a.Repeated {
+		sub.result.Planned = sub.planned
+	} else if sub.err == nil && len(a.Failures) > 0 {
+		sub.result.Planned = int(a.Failures[0])
+	}
 	if sub.kind == kindVote && sub.err == nil {
 		sub.prepared = a.Prepared
 	}
@@ -44,13 +52,20 @@ func (a *answer) refusal(sub *submission) error {
 	case outcomeDone:
 		return nil
 	case outcomeConflict:
+		if a.Failures[0] < 0 {
+			return a.rangeConflict(sub)
+		}
 		return a.conflict(sub)
+	case outcomeUndecided:
+		return errUndecided
+	case outcomeErased:
+		return errErased(tidemark.Key(a.Prepared))
 	case outcomeLocked:
 		return errLocked
 	case outcomeUnknownBlob:
 		return tidemark.ErrUnknownBlob.Errorf("a blob of this transaction does not exist, or was collected unused: upload it again")
 	case outcomePacked:
-		return errUndoPacked
+		return errStatePacked
 	case outcomeIdempotencyMismatch:
 		return tidemark.ErrIdempotencyMismatch.Errorf(
 			"idempotency key %q was already used for a different request: give each request its own", sub.IdempotencyKey)
@@ -64,6 +79,18 @@ func (a *answer) refusal(sub *submission) error {
 		return ErrRewound
 	}
 	return fmt.Errorf("the database answered a commit with the outcome %q", a.Outcome)
+}
+
+func (a *answer) rangeConflict(sub *submission) error {
+	sub.failedRange = int(-a.Failures[0])
+	asOf := sub.ranges[sub.failedRange-1].asOf
+	if a.Prepared == "" {
+		return tidemark.ErrConflict.Errorf("whether a range has changed since %d can no longer be told, as that tid has been packed away "+
+			"or is not in the log, and nothing was written: list it again and retry with the listing's as_of", asOf)
+	}
+	err := tidemark.ErrConflict.Errorf("key %q has been written or deleted since its range was read at %d, and nothing was written: read again and retry", a.Prepared, asOf)
+	err.Conflicts = []tidemark.Conflict{{Key: tidemark.Key(a.Prepared), ExpectedTID: asOf, CurrentTID: tidemark.TID(a.Failures[1])}}
+	return err
 }
 
 func (a *answer) conflict(sub *submission) error {

@@ -68,7 +68,7 @@ type batchReply struct {
 // settle gives each submission its result or error, and returns the new entries of the log.
 func (r *batchReply) settle(subs []*submission) (logged []tidemark.Transaction) {
 	for i, sub := range subs {
-		sub.result, sub.err = Result{TID: r.base + tidemark.TID(i+1)}, nil
+		sub.result, sub.err = Result{TID: r.base + tidemark.TID(i+1), Planned: sub.planned}, nil
 	}
 	for _, n := range r.existed {
 		subs[n-1].result.Existed = true
@@ -112,6 +112,8 @@ func (s *Store) sendBatch(subs []*submission) (reply batchReply, err error) {
 		return statement{}.into(&reply.storeID, (*int64)(&reply.previous), (*int64)(&reply.base), &answers, &reply.existed).
 			consume(pgx.RowsFromResultReader(conn.conn.TypeMap(), rows))
 	})
+	// A value that is later erased is not to live on here.
+	clear(s.args.payload)
 	if err == nil && answers != nil {
 		err = json.Unmarshal(answers, &reply.answers)
 	}
@@ -119,10 +121,10 @@ func (s *Store) sendBatch(subs []*submission) (reply batchReply, err error) {
 }
 
 const commitSQL = `CALL commit_batch($1::jsonb, $2::interval, $3::batch_entry[], $4::batch_write[], $5::bytea,
-	$6::batch_blob[], $7::batch_check[], $8::batch_request[], $9::batch_step[], $10::batch_probe[])`
+	$6::batch_blob[], $7::batch_check[], $8::batch_request[], $9::batch_step[], $10::batch_probe[], $11::batch_range[])`
 
 var (
-	commitParamFormats  = append([]int16{pgx.TextFormatCode, pgx.TextFormatCode}, slices.Repeat([]int16{pgx.BinaryFormatCode}, 8)...)
+	commitParamFormats  = append([]int16{pgx.TextFormatCode, pgx.TextFormatCode}, slices.Repeat([]int16{pgx.BinaryFormatCode}, 9)...)
 	commitResultFormats = slices.Repeat([]int16{pgx.BinaryFormatCode}, 5)
 )
 

@@ -2,8 +2,8 @@ package pg
 
 // batchArgs is a batch as commit_batch takes it. routines/types.sql explains the records.
 type batchArgs struct {
-	entries, writes, blobs, checks, requests, steps, probes records
-	payload                                                 []byte
+	entries, writes, blobs, checks, requests, steps, probes, ranges records
+	payload                                                         []byte
 
 	// types has the OIDs of the records and labels.
 	types map[string]uint32
@@ -20,7 +20,7 @@ type checkedKey struct {
 
 // encode returns the arrays, which are valid until the next call.
 func (a *batchArgs) encode(subs []*submission, types map[string]uint32) [][]byte {
-	for _, array := range [...]*records{&a.entries, &a.writes, &a.blobs, &a.checks, &a.requests, &a.steps, &a.probes} {
+	for _, array := range [...]*records{&a.entries, &a.writes, &a.blobs, &a.checks, &a.requests, &a.steps, &a.probes, &a.ranges} {
 		array.reset()
 	}
 	a.payload = reused(a.payload)
@@ -37,6 +37,7 @@ func (a *batchArgs) encode(subs []*submission, types map[string]uint32) [][]byte
 		a.entries.encoded(types["batch_entry"]), a.writes.encoded(types["batch_write"]), a.payload,
 		a.blobs.encoded(types["batch_blob"]), a.checks.encoded(types["batch_check"]),
 		a.requests.encoded(types["batch_request"]), a.steps.encoded(types["batch_step"]), a.probes.encoded(types["batch_probe"]),
+		a.ranges.encoded(types["batch_range"]),
 	}
 }
 
@@ -48,6 +49,15 @@ func (a *batchArgs) add(n int, sub *submission) {
 	conditions := sub.conditions()
 	for i, c := range conditions {
 		a.addCheck(n, i == len(conditions)-1, c)
+	}
+	for i, r := range sub.ranges {
+		a.ranges.begin(n).int4(i + 1).text(r.low).text(r.high)
+		if r.exclusive {
+			a.ranges.int8OrNull(0)
+		} else {
+			a.ranges.int8(int64(r.asOf))
+		}
+		a.ranges.int8(int64(r.since)).textOrNull(string(r.changed)).int4(sub.rangeBudget()).textOrNull(sub.holder).end()
 	}
 	for i := range sub.Writes {
 		w := &sub.Writes[i]
@@ -63,7 +73,7 @@ func (a *batchArgs) add(n int, sub *submission) {
 		}
 	}
 	if sub.idempotency != "" {
-		a.requests.begin(n).bytea([]byte(sub.idempotency)).bytea(sub.fingerprint).boolean(sub.Derived).end()
+		a.requests.begin(n).bytea([]byte(sub.idempotency)).bytea(sub.fingerprint).boolean(sub.Derived).int4OrNull(sub.planned).end()
 	}
 	if sub.kind != kindCommit {
 		a.steps.begin(n).label(a.types["submission_kind"], string(sub.kind)).textOrNull(sub.prepared).boolean(len(sub.Writes) > 0).end()

@@ -1,6 +1,10 @@
 package pg
 
-import "slices"
+import (
+	"slices"
+
+	"github.com/tidemark-db/tidemark"
+)
 
 // A batch is cut at these sizes, which bound how long it holds the commit lock.
 // A single transaction is never cut.
@@ -17,6 +21,7 @@ func batchLength(subs []*submission) int {
 			return n
 		}
 		so.add(sub)
+		so.subs = subs[:n+1]
 	}
 	return len(subs)
 }
@@ -28,10 +33,13 @@ type batchSoFar struct {
 	// voted holds the keys that votes lock, and whether they do so exclusively.
 	voted  map[spaceKey]bool
 	fences bool
+	// subs are the submissions, and votedRanges what those that are votes lock.
+	subs        []*submission
+	votedRanges []rangeCheck
 }
 
 // admits refuses a submission that is too much, and one that must find in the tables
-// what the batch has yet to put there: an idempotency record, a lock or a fence.
+// what the batch has yet to put there: an idempotency record, a lock, a fence or a write within its ranges.
 func (so *batchSoFar) admits(sub *submission) bool {
 	if so.bytes+sub.bytes() > maxBatchBytes || so.operations+sub.operations() > maxBatchOperations || so.requests[sub.idempotency] {
 		return false
@@ -42,11 +50,30 @@ func (so *batchSoFar) admits(sub *submission) bool {
 		}
 	}
 	for i := range sub.Writes {
-		if _, locked := so.voted[spaceKey{sub.Writes[i].Space, sub.Writes[i].Key}]; locked {
+		if _, locked := so.voted[spaceKey{sub.Writes[i].Space, sub.Writes[i].Key}]; locked || within(so.votedRanges, &sub.Writes[i]) {
 			return false
 		}
 	}
+	if len(sub.ranges) == 0 {
+		return true
+	}
+	for _, r := range sub.ranges {
+		if slices.ContainsFunc(so.votedRanges, func(voted rangeCheck) bool { return (r.exclusive || voted.exclusive) && r.overlaps(voted.bounds) }) {
+			return false
+		}
+	}
+	for _, earlier := range so.subs {
+		for i := range earlier.Writes {
+			if within(sub.ranges, &earlier.Writes[i]) {
+				return false
+			}
+		}
+	}
 	return true
+}
+
+func within(ranges []rangeCheck, w *Write) bool {
+	return w.Space == tidemark.Objects && slices.ContainsFunc(ranges, func(r rangeCheck) bool { return r.contains(w.Key) })
 }
 
 func (so *batchSoFar) add(sub *submission) {
@@ -58,6 +85,7 @@ func (so *batchSoFar) add(sub *submission) {
 	if sub.kind != kindVote {
 		return
 	}
+	so.votedRanges = append(so.votedRanges, sub.ranges...)
 	for _, check := range sub.Checks {
 		so.voted[spaceKey{check.Space, check.Key}] = false
 	}
@@ -66,7 +94,10 @@ func (so *batchSoFar) add(sub *submission) {
 	}
 }
 
-func (sub *submission) operations() int { return max(len(sub.Writes)+len(sub.Checks), 1) }
+// operations counts a range as the few lookups that it usually takes.
+func (sub *submission) operations() int {
+	return max(len(sub.Writes)+len(sub.Checks)+32*len(sub.ranges), 1)
+}
 
 func (sub *submission) bytes() int {
 	bytes := len(sub.Description) + len(sub.Meta)

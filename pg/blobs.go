@@ -111,6 +111,28 @@ func (s *Store) Open(ctx context.Context, r *Revision) io.ReadSeeker {
 	return io.NewSectionReader(&blobReader{ctx: ctx, store: s, id: r.Blob}, 0, r.Size)
 }
 
+// sameBlobs reports whether two blobs of a size have the same bytes. One that is gone equals no other.
+func (s *Store) sameBlobs(ctx context.Context, a, b string, size int64) (bool, error) {
+	if a == b {
+		return true, nil
+	}
+	readers, parts := [...]blobReader{{ctx: ctx, store: s, id: a}, {ctx: ctx, store: s, id: b}}, [...][]byte{make([]byte, chunkSize), make([]byte, chunkSize)}
+	for offset := int64(0); offset < size; offset += chunkSize {
+		n := min(size-offset, chunkSize)
+		for i := range readers {
+			if _, err := readers[i].ReadAt(parts[i][:n], offset); errors.Is(err, tidemark.ErrPacked) {
+				return false, nil
+			} else if err != nil {
+				return false, err
+			}
+		}
+		if !bytes.Equal(parts[0][:n], parts[1][:n]) {
+			return false, nil
+		}
+	}
+	return true, nil
+}
+
 // blobReader remembers the chunk it read last. It is not safe for concurrent use.
 type blobReader struct {
 	ctx   context.Context
@@ -141,7 +163,7 @@ func (b *blobReader) fetch(offset int64) error {
 		query(`SELECT start, data FROM blob_chunks WHERE blob = $1 AND start <= $2 ORDER BY start DESC LIMIT 1`, b.id, offset).
 			each([]any{&b.start, &data}, func() { b.chunk = append(b.chunk[:0], data...) }))
 	if err == nil && (len(b.chunk) == 0 || offset >= b.start+int64(len(b.chunk))) {
-		return tidemark.ErrPacked.Errorf("this revision was packed or evicted while it was being read")
+		return tidemark.ErrPacked.Errorf("this revision was packed, erased or evicted while it was being read")
 	}
 	return err
 }

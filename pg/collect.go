@@ -11,10 +11,8 @@ import (
 // after a day, and ended prepared transactions after a week. It works in small
 // steps, and any number of nodes may run it at once.
 func (s *Store) Collect(ctx context.Context) error {
-	for more := true; more; {
-		if err := s.run(ctx, s.writes, s.routines.call(`CALL collect_votes($1::jsonb)`).into(&more)); err != nil {
-			return err
-		}
+	if err := s.collectVotes(ctx); err != nil {
+		return err
 	}
 	if err := s.CollectBlobs(ctx); err != nil {
 		return err
@@ -34,6 +32,13 @@ func (s *Store) Collect(ctx context.Context) error {
 		RETURNING expires_at AS at`)
 }
 
+func (s *Store) collectVotes(ctx context.Context) (err error) {
+	for more := true; more && err == nil; {
+		err = s.run(ctx, s.writes, s.routines.call(`CALL collect_votes($1::jsonb)`).into(&more))
+	}
+	return err
+}
+
 // deleteExpired repeats a DELETE of up to $2 rows from the time $1 on.
 func (s *Store) deleteExpired(ctx context.Context, index *expiryIndex, sql string) error {
 	const most = 1000
@@ -45,16 +50,18 @@ func (s *Store) deleteExpired(ctx context.Context, index *expiryIndex, sql strin
 
 // CollectBlobs frees the blobs that are due and that nothing uses.
 func (s *Store) CollectBlobs(ctx context.Context) error {
+	return s.expiredBlobs.walk(ctx, func(since time.Time) (time.Time, bool, error) { return s.collectSomeBlobs(ctx, since) })
+}
+
+func (s *Store) collectSomeBlobs(ctx context.Context, since time.Time) (reached time.Time, more bool, err error) {
 	const most = 100
-	return s.expiredBlobs.walk(ctx, func(since time.Time) (reached time.Time, more bool, err error) {
-		var examined int
-		var dead []string
-		err = s.run(ctx, s.writes, s.routines.call(`CALL condemn_blobs($1::jsonb, $2::timestamptz, $3::int)`, since, most).into(&examined, &reached, &dead))
-		if err == nil && len(dead) > 0 {
-			err = s.deleteBlobs(ctx, dead)
-		}
-		return reached, examined == most, err
-	})
+	var examined int
+	var dead []string
+	err = s.run(ctx, s.writes, s.routines.call(`CALL condemn_blobs($1::jsonb, $2::timestamptz, $3::int)`, since, most).into(&examined, &reached, &dead))
+	if err == nil && len(dead) > 0 {
+		err = s.deleteBlobs(ctx, dead)
+	}
+	return reached, examined == most, err
 }
 
 // deleteBlobs takes ids in order. Each statement makes sure that they are dead, since a lossy failover can revive them.

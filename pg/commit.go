@@ -14,6 +14,10 @@ import (
 type Commit struct {
 	Writes []Write
 	Checks []Check
+	Ranges []Range
+	// Clear are spans whose objects are deleted before the writes. Unless MaxKeys is zero, it bounds those and the writes together.
+	Clear   []Span
+	MaxKeys int
 	tidemark.Annotation
 	Identity string
 	// IdempotencyKey makes a repeat by the same Identity return the first result.
@@ -85,6 +89,8 @@ type Result struct {
 	TID tidemark.TID
 	// Existed tells whether the first written key had a value before.
 	Existed bool
+	// Planned is how many writes the store worked out: the deletions for Clear, or the changes of a revert.
+	Planned int
 }
 
 // Committed is a batch that this node has just committed.
@@ -147,13 +153,24 @@ type submission struct {
 	fingerprint []byte
 	// uploads are the blobs made for this submission alone.
 	uploads []string
+	// intent tells, for the fingerprint, what it is for where its writes and checks do not.
+	intent string
+
+	// ranges are its Ranges and then those of its plan, and failedRange counts from 1 to the one that did not hold.
+	ranges      []rangeCheck
+	failedRange int
+	// searches counts how often its ranges have been searched outside the commit lock.
+	searches int
+	// planned is how many of its writes a plan made, and holder a vote that locks the plan's spans for it.
+	planned int
+	holder  string
 
 	result Result
 	err    error
 }
 
 func newSubmission(c Commit) *submission {
-	if len(c.Writes) == 0 {
+	if len(c.Writes)+len(c.Clear) == 0 {
 		return &submission{Commit: c, kind: kindCheck}
 	}
 	return &submission{Commit: c, kind: kindCommit}
@@ -162,34 +179,49 @@ func newSubmission(c Commit) *submission {
 var errLocked = tidemark.ErrLocked.Errorf(
 	"prepared transactions have kept a key of this one locked for twice the transaction timeout: try again")
 
-// submit stages the submissions and sends them until none is locked out.
+// submit stages the submissions and sends them.
 func (s *Store) submit(ctx context.Context, subs ...*submission) {
-	waiting := make([]*submission, 0, len(subs))
+	ready := make([]*submission, 0, len(subs))
+	var clearing []*submission
 	for _, sub := range subs {
-		if sub.err = s.stage(ctx, sub); sub.err == nil {
-			waiting = append(waiting, sub)
+		if sub.err = s.stage(ctx, sub); sub.err == nil && sub.Clear == nil {
+			ready = append(ready, sub)
+		} else if sub.err == nil {
+			clearing = append(clearing, sub)
 		}
 	}
-	deadline := time.Now().Add(2 * s.config.TransactionTimeout)
-	for pause := 5 * time.Millisecond; len(waiting) > 0; pause = min(2*pause, 200*time.Millisecond) {
-		unlocked := s.unlocked.wait()
-		s.commits.Do(waiting...)
-		var locked []*submission
-		for _, sub := range waiting {
-			if errors.Is(sub.err, tidemark.ErrLocked) {
-				locked = append(locked, sub)
-			}
-		}
-		// Rivals wait here, outside any batch and any lock, so they delay no one
-		// and cannot deadlock. Locks ended on other nodes are found by polling.
-		waiting = locked
-		if len(waiting) == 0 || time.Now().After(deadline) || !sleep(ctx, pause/2+rand.N(pause/2), unlocked) {
-			break
-		}
+	s.send(ctx, ready...)
+	for _, sub := range clearing {
+		s.sendPlanned(ctx, sub, sub.Clear, s.planClearing(sub))
 	}
 	for _, sub := range subs {
 		if sub.err != nil && !errors.Is(sub.err, tidemark.ErrOutcomeUnknown) {
 			s.Release(ctx, sub.uploads...)
 		}
+	}
+}
+
+// send sends staged submissions until none is locked out or undecided.
+func (s *Store) send(ctx context.Context, waiting ...*submission) {
+	deadline := time.Now().Add(2 * s.config.TransactionTimeout)
+	for pause := 5 * time.Millisecond; len(waiting) > 0; pause = min(2*pause, 200*time.Millisecond) {
+		unlocked := s.unlocked.wait()
+		s.commits.Do(waiting...)
+		var locked, searched []*submission
+		for _, sub := range waiting {
+			if errors.Is(sub.err, errUndecided) {
+				if sub.err = s.searchRanges(ctx, sub); sub.err == nil {
+					searched = append(searched, sub)
+				}
+			} else if errors.Is(sub.err, tidemark.ErrLocked) && sub.holder == "" && time.Now().Before(deadline) {
+				locked = append(locked, sub)
+			}
+		}
+		// Rivals wait here, outside any batch and any lock, so they delay no one
+		// and cannot deadlock. Locks ended on other nodes are found by polling.
+		if searched == nil && (locked == nil || !sleep(ctx, pause/2+rand.N(pause/2), unlocked)) {
+			return
+		}
+		waiting = append(searched, locked...)
 	}
 }

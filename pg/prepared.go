@@ -63,13 +63,15 @@ func (s *Store) Finish(ctx context.Context, id string) (tidemark.TID, error) {
 	return sub.result.TID, sub.err
 }
 
-// PreparedWithin reports whether every key a prepared transaction locks begins with prefix.
+// PreparedWithin reports whether every key and range that a prepared transaction locks begins with prefix.
 func (s *Store) PreparedWithin(ctx context.Context, id, prefix string) (within bool, err error) {
 	if !isOneLine(id) {
 		return false, errUnknownPrepared
 	}
-	err = s.run(ctx, s.loads, query(`SELECT NOT EXISTS (SELECT FROM prepared_locks WHERE prepared = $1 AND NOT starts_with(key, $2))`,
-		id, prefix).into(&within))
+	err = s.run(ctx, s.loads, s.routines.query(`
+		SELECT NOT EXISTS (SELECT FROM prepared_locks WHERE prepared = $1 AND CASE space
+		    WHEN range_space() THEN NOT starts_with(split_part(key, E'\n', 2), $2) OR split_part(key, E'\n', 3) > $3
+		    ELSE NOT starts_with(key, $2) END)`, id, prefix, past(prefix)).into(&within))
 	return within, err
 }
 

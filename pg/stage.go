@@ -35,6 +35,9 @@ func (s *Store) stage(ctx context.Context, sub *submission) error {
 	if err := sub.validate(); err != nil {
 		return err
 	}
+	for _, r := range sub.Ranges {
+		sub.ranges = append(sub.ranges, rangeCheck{bounds: r.bounds(), asOf: r.AsOf, since: r.AsOf})
+	}
 	var digest *digest
 	if sub.IdempotencyKey != "" && !sub.Derived {
 		digest = sub.digestRequest()
@@ -96,8 +99,16 @@ func (s *Store) stageValue(ctx context.Context, sub *submission, w *Write, diges
 }
 
 func (c *Commit) validate() error {
-	if len(c.Writes)+len(c.Checks) == 0 {
+	if len(c.Writes)+len(c.Checks)+len(c.Ranges)+len(c.Clear) == 0 {
 		return tidemark.ErrInvalidRequest.Errorf("the transaction is empty: give it writes or reads")
+	}
+	if len(c.Ranges)+len(c.Clear) > maxRanges {
+		return tidemark.ErrInvalidRequest.Errorf("the transaction has more than %d ranges and prefixes: use fewer and wider ones", maxRanges)
+	}
+	for _, span := range c.spans() {
+		if err := span.validate(); err != nil {
+			return err
+		}
 	}
 	for _, field := range [...]struct {
 		name, text string
@@ -133,6 +144,14 @@ func (c *Commit) validate() error {
 		}
 	}
 	return nil
+}
+
+func (c *Commit) spans() []Span {
+	spans := slices.Clone(c.Clear)
+	for _, r := range c.Ranges {
+		spans = append(spans, r.Span)
+	}
+	return spans
 }
 
 type spaceKey struct {
@@ -194,6 +213,16 @@ func (sub *submission) digestRequest() *digest {
 	for _, check := range sub.Checks {
 		d.texts(string(check.Space), string(check.Key))
 		d.numbers(int64(check.Test), int64(check.TID))
+	}
+	if spans := sub.spans(); len(spans) > 0 || sub.intent != "" {
+		d.numbers(int64(len(sub.Clear)), int64(len(sub.Ranges)))
+		d.texts(sub.intent)
+		for _, span := range spans {
+			d.texts(span.Prefix, span.Start, span.End)
+		}
+		for _, r := range sub.Ranges {
+			d.numbers(int64(r.AsOf))
+		}
 	}
 	return d
 }

@@ -3,6 +3,7 @@
 package objects
 
 import (
+	"cmp"
 	"context"
 	"slices"
 
@@ -36,12 +37,19 @@ func (r *Reader) CacheStats() (hits, misses uint64) { return r.cache.Stats() }
 func (r *Reader) Load(ctx context.Context, key tidemark.Key, before tidemark.TID, want invalidations.Freshness) (pg.Revision, tidemark.TID, error) {
 	entry, head, err := r.cache.Load(ctx, key, before, want)
 	if err == nil {
-		err = head.Readable(before)
+		err = cmp.Or(head.Readable(before), whole(&entry.Revision))
 	}
 	if err != nil {
 		return pg.Revision{}, 0, err
 	}
 	return visible(head, entry.Revision), head.TID, nil
+}
+
+func whole(r *pg.Revision) error {
+	if r.Erased() {
+		return tidemark.ErrPacked.Errorf("the value of %q at tid %d has been erased", r.Key, r.TID)
+	}
+	return nil
 }
 
 func visible(head pg.Head, r pg.Revision) pg.Revision {
@@ -56,6 +64,9 @@ func (r *Reader) LoadExact(ctx context.Context, key tidemark.Key, tid tidemark.T
 	case err != nil:
 		return pg.Revision{}, 0, err
 	case entry.TID == tid && head.Keeps(entry.Revision.Revision):
+		if err := whole(&entry.Revision); err != nil {
+			return pg.Revision{}, 0, err
+		}
 		return entry.Revision, head.TID, nil
 	case tid < head.PackTID:
 		return pg.Revision{}, 0, tidemark.ErrPacked.Errorf("revision %d of %q is not kept: the store is packed up to %d", tid, key, head.PackTID)
@@ -100,6 +111,9 @@ func (r *Reader) loadPart(ctx context.Context, view *invalidations.View, keys []
 	}
 	part := make([]pg.Revision, len(entries))
 	for i, entry := range entries {
+		if err := whole(&entry.Revision); err != nil {
+			return nil, err
+		}
 		part[i] = visible(head, entry.Revision)
 	}
 	return part, nil

@@ -20,7 +20,12 @@ type Paging struct {
 	Cursor string
 	// End, if set, is a key before which a listing ends. No cursor names it or a later one.
 	End tidemark.Key
+	// ValuesUpTo, if not nil, ends a listing's page once the values of up to that size are many bytes together.
+	ValuesUpTo *int64
 }
+
+// pageBytes bounds the values of a listing's page, and the annotations of a history's, but for the last entry.
+const pageBytes = 4 << 20
 
 // position is what a cursor says.
 type position struct {
@@ -28,21 +33,27 @@ type position struct {
 	asOf tidemark.TID
 	// bound is a listing's "before", or the last tid returned from a history or the log.
 	bound tidemark.TID
-	// key is the last key a listing passed.
-	key tidemark.Key
+	// key is the last key that a listing passed, or its last folder.
+	key    tidemark.Key
+	folder bool
 }
 
 func (p position) String() string {
-	return base64.RawURLEncoding.EncodeToString([]byte(p.asOf.String() + " " + p.bound.String() + " " + string(p.key)))
+	bound := p.bound.String()
+	if p.folder {
+		bound += "/"
+	}
+	return base64.RawURLEncoding.EncodeToString([]byte(p.asOf.String() + " " + bound + " " + string(p.key)))
 }
 
 func parseCursor(cursor string) (p position, err error) {
 	text, err := base64.RawURLEncoding.DecodeString(cursor)
 	if parts := strings.SplitN(string(text), " ", 3); err == nil && len(parts) == 3 {
 		asOf, badAsOf := tidemark.ParseTID(parts[0])
-		bound, badBound := tidemark.ParseTID(parts[1])
+		number, folder := strings.CutSuffix(parts[1], "/")
+		bound, badBound := tidemark.ParseTID(number)
 		if badAsOf == nil && badBound == nil && pg.ValidatePrefix(parts[2]) == nil {
-			return position{asOf, bound, tidemark.Key(parts[2])}, nil
+			return position{asOf, bound, tidemark.Key(parts[2]), folder}, nil
 		}
 	}
 	return p, tidemark.ErrInvalidRequest.Errorf("cursor %.40q is not one this server gave: pass next_cursor on unchanged", cursor)
@@ -56,10 +67,11 @@ func (r *Reader) List(ctx context.Context, query pg.ListQuery, page Paging, want
 		if from, err = parseCursor(page.Cursor); err != nil {
 			return result, err
 		}
-		query.After, query.Before, want.MinTID = from.key, from.bound, max(want.MinTID, from.asOf)
+		query.After, query.AfterFolder, query.Before, want.MinTID = from.key, from.folder, from.bound, max(want.MinTID, from.asOf)
 	}
 	query.Limit = page.Limit + 1
-	var stop tidemark.Key
+	var found []pg.Listed
+	var stop pg.Listed
 	err = r.follower.Read(ctx, want, func(view *invalidations.View) (err error) {
 		at := view.Cursor
 		if page.Cursor != "" && from.asOf >= view.PackHorizon && from.asOf >= view.LogFloor {
@@ -68,7 +80,7 @@ func (r *Reader) List(ctx context.Context, query pg.ListQuery, page Paging, want
 			return tidemark.ErrPacked.Errorf("the snapshot of this listing has been packed away: start it again")
 		}
 		result.AsOf = at.TID
-		result.Objects, stop, err = r.store.ListPage(ctx, at, query)
+		found, stop, err = r.store.ListPage(ctx, at, query)
 		if page.Cursor != "" && errors.Is(err, pg.ErrRewound) && view.TID != at.TID {
 			// No later view can help if the first page's tid has gone; Reach says so if it has.
 			if _, gone := r.follower.Reach(ctx, invalidations.Freshness{KnownTID: at.TID}); gone != nil {
@@ -78,18 +90,53 @@ func (r *Reader) List(ctx context.Context, query pg.ListQuery, page Paging, want
 		return err
 	})
 	if page.End != "" {
-		result.Objects = slices.DeleteFunc(result.Objects, func(r tidemark.Revision) bool { return r.Key >= page.End })
-		if stop >= page.End {
-			stop = ""
+		found = slices.DeleteFunc(found, func(entry pg.Listed) bool { return entry.Key >= page.End })
+		if stop.Key >= page.End {
+			stop = pg.Listed{}
 		}
 	}
-	if len(result.Objects) > page.Limit {
-		result.Objects, stop = result.Objects[:page.Limit], result.Objects[page.Limit-1].Key
+	if n := page.fit(found); n < len(found) {
+		found, stop = found[:n], found[n-1]
 	}
-	if stop != "" {
-		result.NextCursor = position{result.AsOf, query.Before, stop}.String()
+	if stop.Key != "" {
+		result.NextCursor = position{result.AsOf, query.Before, stop.Key, stop.Folder}.String()
+	}
+	if result.Objects = make([]tidemark.Revision, 0, len(found)); query.Delimiter != "" {
+		result.Prefixes = []string{}
+	}
+	for _, entry := range found {
+		if entry.Folder {
+			result.Prefixes = append(result.Prefixes, string(entry.Key))
+		} else {
+			result.Objects = append(result.Objects, entry.Revision)
+		}
 	}
 	return result, err
+}
+
+// fit returns how many entries go on the page.
+func (p Paging) fit(found []pg.Listed) (n int) {
+	for bytes := int64(0); n < min(len(found), p.Limit) && bytes < pageBytes; n++ {
+		if p.ValuesUpTo != nil && found[n].Size <= *p.ValuesUpTo {
+			bytes += found[n].Size
+		}
+	}
+	return n
+}
+
+// Values returns the revisions of a listing's page in order, with the values or blobs of those up to a size.
+func (r *Reader) Values(ctx context.Context, listing wire.Listing, maxSize int64) ([]pg.Revision, error) {
+	return r.store.Values(ctx, pg.Cursor{StoreID: r.follower.View().StoreID, TID: listing.AsOf}, listing.Objects, maxSize)
+}
+
+// Usage sums up the objects in a span.
+func (r *Reader) Usage(ctx context.Context, span pg.Span, before tidemark.TID, want invalidations.Freshness) (usage wire.Usage, err error) {
+	err = r.follower.Read(ctx, want, func(view *invalidations.View) (err error) {
+		usage.AsOf = view.TID
+		usage.Keys, usage.Size, err = r.store.Usage(ctx, view.Cursor, span, before)
+		return err
+	})
+	return usage, err
 }
 
 // History returns a page of an object's revisions before a tid, newest first.
@@ -104,7 +151,7 @@ func (r *Reader) History(ctx context.Context, key tidemark.Key, before tidemark.
 	var found []pg.Authored
 	err = r.follower.Read(ctx, want, func(view *invalidations.View) (err error) {
 		result.AsOf = view.TID
-		found, err = r.store.History(ctx, view.Cursor, key, before, page.Limit+1)
+		found, page.Limit, err = r.history(ctx, view, key, before, page.Limit)
 		return err
 	})
 	if err == nil && len(found) == 0 && before == pg.Latest {
@@ -116,9 +163,28 @@ func (r *Reader) History(ctx context.Context, key tidemark.Key, before tidemark.
 	}
 	result.Revisions = make([]wire.HistoryEntry, len(found))
 	for i, a := range found {
-		result.Revisions[i] = wire.HistoryEntry{Revision: a.Revision, Time: a.TID.Time(), User: a.User, Description: a.Description, Identity: a.Identity}
+		result.Revisions[i] = wire.HistoryEntry{
+			Revision: a.Revision, Time: a.TID.Time(), User: a.User, Description: a.Description, Meta: []byte(a.Meta), Identity: a.Identity, Erased: a.Erased,
+		}
 	}
 	return result, err
+}
+
+// history reads a page and one revision more, a step at a time. It lowers the limit if annotations are large.
+func (r *Reader) history(ctx context.Context, view *invalidations.View, key tidemark.Key, before tidemark.TID, limit int) (all []pg.Authored, _ int, _ error) {
+	for bytes := 0; len(all) <= limit; {
+		step := min(limit+1-len(all), 128)
+		found, err := r.store.History(ctx, view.Cursor, key, before, step)
+		for _, a := range found {
+			if all, before, bytes = append(all, a), a.TID, bytes+len(a.Description)+len(a.Meta); bytes >= pageBytes {
+				limit = min(limit, len(all))
+			}
+		}
+		if err != nil || len(found) < step {
+			return all, limit, err
+		}
+	}
+	return all, limit, nil
 }
 
 // LogQuery selects the transactions strictly between two tids that pass a filter.

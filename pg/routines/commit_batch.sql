@@ -11,7 +11,7 @@
 CREATE PROCEDURE commit_batch(
     settings jsonb, vote_timeout interval,
     entries batch_entry[], writes batch_write[], payload bytea, needed_blobs batch_blob[], checks batch_check[],
-    requests batch_request[], steps batch_step[], probes batch_probe[],
+    requests batch_request[], steps batch_step[], probes batch_probe[], ranges batch_range[],
     INOUT store_id text DEFAULT NULL, INOUT previous_tid bigint DEFAULT NULL, INOUT base_tid bigint DEFAULT NULL,
     INOUT answered json DEFAULT NULL, INOUT existed int[] DEFAULT NULL
 ) LANGUAGE plpgsql AS $$
@@ -29,11 +29,13 @@ BEGIN
     IF requests IS NOT NULL THEN answers := answer_repeats(answers, requests); END IF;
     IF needed_blobs IS NOT NULL THEN answers := answer_blobs(answers, needed_blobs); END IF;
     IF EXISTS (SELECT FROM prepared_locks l WHERE l.prepared >= (SELECT vote_stamp(m.value) FROM mark_of('votes') m)) THEN
-        answers := answer_locked(answers, writes, checks, steps);
+        answers := answer_range_locks(answer_locked(answers, writes, checks, steps), writes, ranges, steps);
     END IF;
+    IF ranges IS NOT NULL THEN answers := answer_ranges(answers, ranges); END IF;
+    IF steps IS NOT NULL THEN answers := answer_erased(answers, writes); END IF;
     IF checks IS NOT NULL THEN answers := answer_checks(answers, checks, base_tid); END IF;
     IF steps IS NOT NULL THEN
-        answers := record_votes(answers, steps, entries, writes, payload, checks, vote_timeout);
+        answers := record_votes(answers, steps, entries, writes, payload, checks, ranges, vote_timeout);
         answers := take_steps(answers, steps, entries, writes, previous_tid, base_tid);
     END IF;
 
@@ -53,8 +55,8 @@ BEGIN
     IF requests IS NOT NULL THEN ignored := remember_answers(answers, requests, base_tid, existed); END IF;
     IF answers IS NOT NULL THEN
         answered := to_json(answers);
-        -- A rival of a vote is told nothing yet.
-        PERFORM await_standby() FROM unnest(answers) a WHERE a.outcome <> 'locked' LIMIT 1;
+        -- Some are to be sent again, and are told nothing yet.
+        PERFORM await_standby() FROM unnest(answers) a WHERE a.outcome NOT IN ('locked', 'undecided') LIMIT 1;
     END IF;
     COMMIT;
 END $$;

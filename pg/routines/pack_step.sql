@@ -14,6 +14,7 @@ DECLARE
     emptied  bigint[];
     released text[];
 BEGIN
+    PERFORM lock_history();
     SELECT s.*, m.value AS mark INTO state FROM current_store() s, mark_of('pack') m;
     IF state.pack_horizon < horizon OR greatest(state.pack_progress, state.mark) < first THEN RETURN; END IF;
     IF state.log_floor < horizon THEN UPDATE store SET log_floor = greatest(log_floor, horizon); END IF;

@@ -1,8 +1,8 @@
 -- Answers the votes that no rule has. It keeps their writes for their finish, and locks
--- their keys: exclusively those that they write.
+-- their ranges and keys: exclusively those that they write.
 CREATE FUNCTION record_votes(
     answers batch_answer[], steps batch_step[], entries batch_entry[], writes batch_write[], payload bytea, checks batch_check[],
-    vote_timeout interval
+    ranges batch_range[], vote_timeout interval
 ) RETURNS batch_answer[] LANGUAGE plpgsql AS $$
 DECLARE
     expiry timestamptz := clock_timestamp() + vote_timeout;
@@ -25,6 +25,12 @@ BEGIN
     INSERT INTO prepared_locks (prepared, space, key, exclusive)
     SELECT ids[u.n], u.space, u.key, bool_or(u.writing)
     FROM keys_used(writes, checks) u WHERE ids[u.n] IS NOT NULL GROUP BY u.n, u.space, u.key;
+
+    IF ranges IS NOT NULL THEN
+        INSERT INTO prepared_locks (prepared, space, key, exclusive)
+        SELECT DISTINCT ids[r.n], range_space(), concat_ws(E'\n', ids[r.n], r.low, r.high), r.as_of IS NULL
+        FROM unnest(ranges) r WHERE ids[r.n] IS NOT NULL;
+    END IF;
 
     INSERT INTO prepared_writes (prepared, position, size, deleted, key, content_type, blob, value)
     SELECT ids[w.n], w.ordinality, w.size, w.deleted, w.key, w.content_type, w.blob, substr(payload, w.start, w.size::int)

@@ -7,7 +7,7 @@ CREATE TYPE check_test AS ENUM ('is_current', 'matches_one_of', 'exists', 'not_a
 
 CREATE TYPE commit_outcome AS ENUM (
     'done', 'conflict', 'locked', 'unknown_blob', 'packed', 'idempotency_mismatch',
-    'timed_out', 'aborted', 'unknown_prepared', 'not_ended');
+    'timed_out', 'aborted', 'unknown_prepared', 'not_ended', 'undecided', 'erased');
 
 -- What the log is to say of a submission that writes or votes.
 CREATE TYPE batch_entry AS (n int, changes text, "user" text, description text, meta text, identity text);
@@ -35,7 +35,18 @@ CREATE TYPE batch_check AS (
     writers int[], deleters int[]);
 
 -- A submission's idempotency key, and a digest of what it asks for. A derived one is made anew after a conflict.
-CREATE TYPE batch_request AS (n int, key bytea, fingerprint bytea, derived boolean);
+-- tally is how many writes the node worked out for it, which a repeat is told again.
+CREATE TYPE batch_request AS (n int, key bytea, fingerprint bytea, derived boolean, tally int);
+
+-- The condition that no object from low up to high has changed after as_of. With no as_of, it asks a vote to lock them exclusively.
+CREATE TYPE batch_range AS (
+    n int, position int, low text, high text, as_of bigint,
+    -- The node has searched up to the tid "since" already, or has found the key "changed".
+    since bigint, changed text,
+    -- How many keys may be visited under the commit lock.
+    budget int,
+    -- A vote whose locks are the submission's own.
+    holder text);
 
 -- A submission of another kind than commit. For a vote, prepared is the random part of its id.
 CREATE TYPE batch_step AS (n int, kind submission_kind, prepared text, writes boolean);
@@ -49,8 +60,9 @@ CREATE TYPE batch_answer AS (
     -- For a vote, when it expires.
     tid bigint,
     existed boolean,
+    -- The id of a vote, or the key that a range's conflict or an erased value is about.
     prepared text,
-    -- Two numbers for each check that failed: its position, and its key's tid or 0.
+    -- Two numbers for each check that failed: its position, negated for a range, and its key's tid or 0. For a repeated success, the tally.
     failures bigint[],
     -- The answer was given before, under the same idempotency key.
     repeated boolean);
