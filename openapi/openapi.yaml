@@ -19,7 +19,7 @@ security:
   - {}
 tags:
   - {name: objects, description: "Values, and every revision of them."}
-  - {name: transactions, description: "Commits, two-phase commits, the log, undo and pack."}
+  - {name: transactions, description: "Commits, two-phase commits, the log, undo, revert, erase and pack."}
   - {name: invalidations, description: "Hearing of changes, and catching up on missed ones."}
   - {name: caches, description: "The shared caches of resource bodies, properties and child names."}
   - {name: node, description: The state of the node that answers.}
@@ -121,7 +121,7 @@ paths:
       operationId: list
       tags: [objects]
       summary: List keys
-      description: "In byte order. All pages come from the snapshot of the first. Among many deleted keys a page may be short, or empty, and still have a next_cursor."
+      description: "In byte order, or its reverse. All pages come from the snapshot of the first; send the same parameters with each cursor. Among many deleted keys a page may be short, or empty, and still have a next_cursor."
       parameters:
         - {$ref: "#/components/parameters/Prefix"}
         - {$ref: "#/components/parameters/BeforeParam"}
@@ -130,10 +130,56 @@ paths:
         - {$ref: "#/components/parameters/MinTid"}
         - {$ref: "#/components/parameters/KnownTid"}
         - {$ref: "#/components/parameters/Consistency"}
+        - {$ref: "#/components/parameters/Delimiter"}
+        - {$ref: "#/components/parameters/Start"}
+        - {$ref: "#/components/parameters/End"}
+        - {$ref: "#/components/parameters/KeyOrder"}
+        - {$ref: "#/components/parameters/WithValues"}
+        - {$ref: "#/components/parameters/MaxSize"}
       responses:
         "200":
           description: A page.
           content: {application/json: {schema: {$ref: "#/components/schemas/Listing"}}}
+        "400": {$ref: "#/components/responses/Refused"}
+        "410": {$ref: "#/components/responses/Gone"}
+        default: {$ref: "#/components/responses/Failed"}
+    delete:
+      operationId: deletePrefix
+      tags: [objects]
+      summary: Delete every key under a prefix
+      description: "In one transaction. With nothing to delete it answers the last tid. Past the node's --max-keys it is a 400, and nothing changes."
+      parameters:
+        - {$ref: "#/components/parameters/DeletedPrefix"}
+        - {$ref: "#/components/parameters/Start"}
+        - {$ref: "#/components/parameters/End"}
+        - {$ref: "#/components/parameters/IdempotencyKey"}
+        - {$ref: "#/components/parameters/User"}
+        - {$ref: "#/components/parameters/Description"}
+      responses:
+        "200":
+          description: Deleted.
+          content: {application/json: {schema: {$ref: "#/components/schemas/PrefixDeleted"}}}
+        "400": {$ref: "#/components/responses/Refused"}
+        "422": {$ref: "#/components/responses/Unprocessable"}
+        default: {$ref: "#/components/responses/Failed"}
+  /v1/usage:
+    get:
+      operationId: usage
+      tags: [objects]
+      summary: Count keys and their size
+      description: "Of the keys that a listing would return. Their earlier revisions are not counted."
+      parameters:
+        - {$ref: "#/components/parameters/Prefix"}
+        - {$ref: "#/components/parameters/Start"}
+        - {$ref: "#/components/parameters/End"}
+        - {$ref: "#/components/parameters/BeforeParam"}
+        - {$ref: "#/components/parameters/MinTid"}
+        - {$ref: "#/components/parameters/KnownTid"}
+        - {$ref: "#/components/parameters/Consistency"}
+      responses:
+        "200":
+          description: The totals.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Usage"}}}
         "400": {$ref: "#/components/responses/Refused"}
         "410": {$ref: "#/components/responses/Gone"}
         default: {$ref: "#/components/responses/Failed"}
@@ -185,7 +231,7 @@ paths:
       operationId: commit
       tags: [transactions]
       summary: Commit a transaction
-      description: "All its writes or none, provided that every if_tid and every read is still current."
+      description: "All its writes or none, provided that every if_tid and every read is still current, and every range holds."
       parameters:
         - {$ref: "#/components/parameters/IdempotencyKey"}
         - {$ref: "#/components/parameters/JsonLength"}
@@ -224,7 +270,7 @@ paths:
       operationId: prepare
       tags: [transactions]
       summary: Vote on a transaction
-      description: "Checks it and locks its keys. Until expires_at, finishing it cannot conflict."
+      description: "Checks it and locks its keys and ranges. Until expires_at, finishing it cannot conflict."
       parameters:
         - {$ref: "#/components/parameters/IdempotencyKey"}
         - {$ref: "#/components/parameters/JsonLength"}
@@ -334,7 +380,7 @@ paths:
       operationId: undo
       tags: [transactions]
       summary: Reverse a transaction
-      description: "Commits a new transaction that restores what this one changed."
+      description: "Commits a new transaction that restores what this one changed. Each of its keys must now hold what it wrote."
       parameters:
         - {$ref: "#/components/parameters/PathTid"}
         - {$ref: "#/components/parameters/IdempotencyKey"}
@@ -349,6 +395,45 @@ paths:
         "404": {$ref: "#/components/responses/NotFound"}
         "409": {$ref: "#/components/responses/Conflict"}
         "410": {$ref: "#/components/responses/Gone"}
+        default: {$ref: "#/components/responses/Failed"}
+  /v1/revert:
+    post:
+      operationId: revert
+      tags: [transactions]
+      summary: Put a prefix back as it was
+      description: "In one transaction, which writes only the keys that differ. With none it answers the last tid. Past the node's --max-keys it is a 400, and nothing changes."
+      parameters:
+        - {$ref: "#/components/parameters/IdempotencyKey"}
+      requestBody:
+        required: true
+        content: {application/json: {schema: {$ref: "#/components/schemas/RevertRequest"}}}
+      responses:
+        "200":
+          description: Reverted, or what would be.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Reverted"}}}
+        "400": {$ref: "#/components/responses/Refused"}
+        "410": {$ref: "#/components/responses/Gone"}
+        "413": {$ref: "#/components/responses/TooLarge"}
+        "422": {$ref: "#/components/responses/Unprocessable"}
+        default: {$ref: "#/components/responses/Failed"}
+  /v1/erase:
+    post:
+      operationId: erase
+      tags: [transactions]
+      summary: Destroy a key's earlier values
+      description: "The current revision is not touched, so overwrite or delete the key first. Reading an erased revision is 410 packed; its history entry stays. Backups and clients' caches are out of reach. Needs the admin role."
+      parameters:
+        - {$ref: "#/components/parameters/IdempotencyKey"}
+      requestBody:
+        required: true
+        content: {application/json: {schema: {$ref: "#/components/schemas/EraseRequest"}}}
+      responses:
+        "200":
+          description: Erased.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Erased"}}}
+        "400": {$ref: "#/components/responses/Refused"}
+        "413": {$ref: "#/components/responses/TooLarge"}
+        "422": {$ref: "#/components/responses/Unprocessable"}
         default: {$ref: "#/components/responses/Failed"}
   /v1/pack:
     post:
@@ -868,6 +953,27 @@ components:
     Prefix:
       {name: prefix, in: query, schema: {type: string},
        description: "Only keys that begin with this."}
+    DeletedPrefix:
+      {name: prefix, in: query, required: true, schema: {type: string, minLength: 1},
+       description: "Delete the keys that begin with this."}
+    Delimiter:
+      {name: delimiter, in: query, schema: {type: string, minLength: 1},
+       description: "Keys that have this after the prefix are rolled up into prefixes, which count towards limit."}
+    Start:
+      {name: start, in: query, schema: {type: string},
+       description: "Only keys of the prefix that are this or later in byte order."}
+    End:
+      {name: end, in: query, schema: {type: string},
+       description: "Only keys of the prefix that are before this in byte order. Empty is no bound."}
+    KeyOrder:
+      {name: order, in: query, schema: {type: string, enum: [asc, desc]},
+       description: "asc, the default, or desc. It does not swap start and end."}
+    WithValues:
+      {name: values, in: query, schema: {type: boolean},
+       description: "Give each object its value. A page then ends at about 4 MiB of values."}
+    MaxSize:
+      {name: max_size, in: query, schema: {type: integer, format: int64, minimum: 0},
+       description: "With values: leave out those of more bytes than this; by default 65536."}
     Prefixes:
       {name: prefix, in: query, explode: true, schema: {type: array, items: {type: string}},
        description: "Only keys that begin with one of these."}
@@ -958,7 +1064,7 @@ components:
       headers: *revisionHeaders
       content: {application/problem+json: {schema: {$ref: "#/components/schemas/Problem"}}}
     Conflict:
-      description: "conflict, with conflicts; or already_committed."
+      description: "conflict, with conflicts unless a range's as_of is not in the log; or already_committed."
       content: {application/problem+json: {schema: {$ref: "#/components/schemas/Problem"}}}
     Gone:
       description: "packed; verify_required, with reason and last_tid; timed_out; or aborted."
@@ -1019,7 +1125,7 @@ components:
         last_tid: {$ref: "#/components/schemas/Tid"}
       example: {"title": "Not Found", "status": 404, "code": "not_found", "detail": "key \"a\" does not exist"}
     KeyConflict:
-      description: "A key that was not as required. A tid of 0 means that it does not exist."
+      description: "A key that was not as required. A tid of 0 means that it does not exist. For a range, expected_tid is its as_of."
       type: object
       required: [key, expected_tid, current_tid]
       properties:
@@ -1035,7 +1141,7 @@ components:
         tid: {$ref: "#/components/schemas/Tid"}
       example: {"key": "notes/today", "tid": 1797500000000000}
     Revision:
-      description: "Valid from tid up to, not including, next_tid."
+      description: "Valid from tid up to, not including, next_tid. Listed with values, it has text if its value is UTF-8 and else base64; neither if it is above max_size, or erased."
       type: object
       required: [key, tid, deleted, size]
       properties:
@@ -1045,16 +1151,36 @@ components:
         deleted: {type: boolean}
         size: {type: integer, format: int64}
         content_type: {type: string}
+        text: {type: string}
+        base64: {type: string, format: byte}
+        erased: {type: boolean}
     Listing:
-      description: "A page of keys."
+      description: "A page of keys. It has prefixes if a delimiter was given: each ends with that, and holds a key."
       type: object
       required: [objects, as_of]
       properties:
         objects: {type: array, items: {$ref: "#/components/schemas/Revision"}}
         as_of: {$ref: "#/components/schemas/Tid"}
         next_cursor: {type: string}
+        prefixes: {type: array, items: {type: string}}
+    Usage:
+      description: "How many keys there were at as_of, and the bytes of their values."
+      type: object
+      required: [keys, size, as_of]
+      properties:
+        keys: {type: integer, format: int64}
+        size: {type: integer, format: int64}
+        as_of: {$ref: "#/components/schemas/Tid"}
+    # Not Deleted, which oapi-codegen makes of the code deleted.
+    PrefixDeleted:
+      description: "How many keys were deleted."
+      type: object
+      required: [tid, deleted]
+      properties:
+        tid: {$ref: "#/components/schemas/Tid"}
+        deleted: {type: integer, format: int64}
     HistoryEntry:
-      description: "A revision, and who wrote it."
+      description: "A revision, and who wrote it. One that is erased has lost its value."
       type: object
       required: [key, tid, deleted, size, time, user, description]
       properties:
@@ -1068,6 +1194,8 @@ components:
         user: {type: string}
         description: {type: string}
         identity: {type: string}
+        meta: {type: object, additionalProperties: true}
+        erased: {type: boolean}
     History:
       description: "A page of revisions."
       type: object
@@ -1107,11 +1235,11 @@ components:
         as_of: {$ref: "#/components/schemas/Tid"}
         objects: {type: array, items: {$ref: "#/components/schemas/Object"}}
     Write:
-      description: "Has exactly one of text, json, base64, attached, blob and delete. An if_tid of 0 means that the key must not exist."
+      description: "Has a key and exactly one of text, json, base64, attached, blob and delete; or just prefix and delete. An if_tid of 0 means that the key must not exist."
       type: object
-      required: [key]
       properties:
-        key: {$ref: "#/components/schemas/Key"}
+        # Go programs set it to a string, not to a pointer.
+        key: {type: string, x-go-type-skip-optional-pointer: true, description: "The key. Required unless there is a prefix."}
         text: {type: string}
         json: {description: Any JSON value., anyOf: [{type: object, nullable: true}, {type: array, items: {anyOf: [{type: object, nullable: true}, {}]}}, {type: string}, {type: number}, {type: boolean}]}
         base64: {type: string, format: byte}
@@ -1120,6 +1248,7 @@ components:
         delete: {type: boolean}
         content_type: {type: string}
         if_tid: {$ref: "#/components/schemas/Tid"}
+        prefix: {type: string, minLength: 1, description: "Deletes every key that begins with this, before the other writes."}
     Read:
       description: "A key and the tid it was seen at."
       type: object
@@ -1127,6 +1256,16 @@ components:
       properties:
         key: {$ref: "#/components/schemas/Key"}
         tid: {$ref: "#/components/schemas/Tid"}
+    KeyRange:
+      description: "Holds if no key of prefix, from start up to, not including, end, was written or deleted after as_of. That is a listing's as_of, or a tid."
+      type: object
+      required: [prefix, as_of]
+      properties:
+        prefix: {type: string}
+        start: {type: string}
+        end: {type: string}
+        as_of: {$ref: "#/components/schemas/Tid"}
+      example: {"prefix": "seats/", "as_of": 1797500000000000}
     Annotation:
       description: "What the log records of a transaction."
       type: object
@@ -1135,7 +1274,7 @@ components:
         description: {type: string}
         meta: {type: object, additionalProperties: true}
     Commit:
-      description: "With reads only, it checks them and answers the last tid."
+      description: "With no writes, it checks its reads and ranges and answers the last tid."
       type: object
       properties:
         writes: {type: array, items: {$ref: "#/components/schemas/Write"}}
@@ -1143,6 +1282,7 @@ components:
         user: {type: string}
         description: {type: string}
         meta: {type: object, additionalProperties: true}
+        ranges: {type: array, maxItems: 1000, items: {$ref: "#/components/schemas/KeyRange"}}
       example: {"writes": [{"key": "a", "text": "hi", "if_tid": 0}], "reads": [{"key": "b", "tid": 1797500000000000}], "description": "greet"}
     KeyedCommit:
       description: "A commit with its idempotency key."
@@ -1154,6 +1294,7 @@ components:
         description: {type: string}
         meta: {type: object, additionalProperties: true}
         idempotency_key: {type: string}
+        ranges: {type: array, maxItems: 1000, items: {$ref: "#/components/schemas/KeyRange"}}
     Commits:
       description: "Independent commits."
       type: object
@@ -1237,6 +1378,38 @@ components:
         transactions: {type: array, items: {$ref: "#/components/schemas/LogEntry"}}
         as_of: {$ref: "#/components/schemas/Tid"}
         next_cursor: {type: string}
+    RevertRequest:
+      description: "The keys of prefix are to be as a read with this before sees them. The empty prefix is the whole store."
+      type: object
+      required: [prefix, before]
+      properties:
+        prefix: {type: string}
+        before: {$ref: "#/components/schemas/Before"}
+        dry_run: {type: boolean}
+        user: {type: string}
+        description: {type: string}
+        meta: {type: object, additionalProperties: true}
+      example: {"prefix": "config/", "before": "2026-01-01T12:00:00Z", "dry_run": true}
+    Reverted:
+      description: "How many keys were written or deleted. A dry run has the changes that it would make as of tid."
+      type: object
+      required: [tid, changed]
+      properties:
+        tid: {$ref: "#/components/schemas/Tid"}
+        changed: {type: integer, format: int64}
+        changes: {type: array, items: {$ref: "#/components/schemas/Change"}}
+    EraseRequest:
+      description: "The key whose ended revisions are to lose their values."
+      type: object
+      required: [key]
+      properties:
+        key: {$ref: "#/components/schemas/Key"}
+    Erased:
+      description: "How many revisions lost their value."
+      type: object
+      required: [erased]
+      properties:
+        erased: {type: integer, format: int64}
     PackRequest:
       description: "before is clamped to the last tid plus one."
       type: object
