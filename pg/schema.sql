@@ -172,6 +172,7 @@ $$;
 -- TYPE batch_check
 -- TYPE batch_entry
 -- TYPE batch_probe
+-- TYPE batch_range
 -- TYPE batch_request
 -- TYPE batch_step
 -- TYPE batch_write
@@ -181,24 +182,31 @@ $$;
 -- PROCEDURE abort_vote(settings jsonb, vote text, INOUT final_state text)
 -- FUNCTION answer_blobs(answers batch_answer[], needed batch_blob[]) RETURNS batch_answer[]
 -- FUNCTION answer_checks(answers batch_answer[], checks batch_check[], base_tid bigint) RETURNS batch_answer[]
+-- FUNCTION answer_erased(answers batch_answer[], writes batch_write[]) RETURNS batch_answer[]
 -- FUNCTION answer_locked(answers batch_answer[], writes batch_write[], checks batch_check[], steps batch_step[]) RETURNS batch_answer[]
+-- FUNCTION answer_range_locks(answers batch_answer[], writes batch_write[], ranges batch_range[], steps batch_step[]) RETURNS batch_answer[]
+-- FUNCTION answer_ranges(answers batch_answer[], ranges batch_range[]) RETURNS batch_answer[]
 -- FUNCTION answer_repeats(answers batch_answer[], requests batch_request[]) RETURNS batch_answer[]
 -- FUNCTION await_standby() RETURNS void
 -- PROCEDURE begin_pack(settings jsonb, before bigint)
 -- PROCEDURE begin_write(settings jsonb)
 -- PROCEDURE collect_votes(settings jsonb, INOUT more boolean)
--- PROCEDURE commit_batch(settings jsonb, vote_timeout interval, entries batch_entry[], writes batch_write[], payload bytea, needed_blobs batch_blob[], checks batch_check[], requests batch_request[], steps batch_step[], probes batch_probe[], INOUT store_id text, INOUT previous_tid bigint, INOUT base_tid bigint, INOUT answered json, INOUT existed integer[])
+-- PROCEDURE commit_batch(settings jsonb, vote_timeout interval, entries batch_entry[], writes batch_write[], payload bytea, needed_blobs batch_blob[], checks batch_check[], requests batch_request[], steps batch_step[], probes batch_probe[], ranges batch_range[], INOUT store_id text, INOUT previous_tid bigint, INOUT base_tid bigint, INOUT answered json, INOUT existed integer[])
 -- PROCEDURE condemn_blobs(settings jsonb, since timestamp with time zone, most integer, INOUT examined integer, INOUT reached timestamp with time zone, INOUT dead text[])
 -- FUNCTION end_vote(vote text, new_state text, new_tid bigint) RETURNS void
+-- PROCEDURE erase_step(settings jsonb, of_key text, marker text, bound bigint, INOUT at_tid bigint, INOUT erased integer, INOUT released text[], INOUT began timestamp with time zone)
 -- FUNCTION expire_oldest_votes() RETURNS boolean
+-- FUNCTION find_change(low text, high text, since bigint, budget integer, OUT key text, OUT decided boolean) RETURNS record
 -- FUNCTION finish_vote(step batch_step, own_tid bigint) RETURNS batch_answer
 -- FUNCTION free_cache_revisions(INOUT at_space smallint, INOUT at_key text, INOUT at_tid bigint) RETURNS record
 -- FUNCTION keys_used(writes batch_write[], checks batch_check[]) RETURNS TABLE(n integer, space smallint, key text, writing boolean)
+-- FUNCTION lock_history() RETURNS void
 -- FUNCTION mark_of(which text) RETURNS TABLE(value bigint)
 -- FUNCTION new_answer(n integer, outcome commit_outcome, tid bigint, existed boolean, prepared text, failures bigint[], repeated boolean) RETURNS batch_answer
 -- FUNCTION pack_step(first bigint, last bigint, horizon bigint, keys text[], tids bigint[], cleared boolean[], OUT dropped bigint, OUT bytes bigint) RETURNS record
 -- FUNCTION raise_mark(which text, new_value bigint) RETURNS void
--- FUNCTION record_votes(answers batch_answer[], steps batch_step[], entries batch_entry[], writes batch_write[], payload bytea, checks batch_check[], vote_timeout interval) RETURNS batch_answer[]
+-- FUNCTION range_space() RETURNS smallint
+-- FUNCTION record_votes(answers batch_answer[], steps batch_step[], entries batch_entry[], writes batch_write[], payload bytea, checks batch_check[], ranges batch_range[], vote_timeout interval) RETURNS batch_answer[]
 -- FUNCTION remember_answers(answers batch_answer[], requests batch_request[], base_tid bigint, existing integer[]) RETURNS void
 -- FUNCTION revision_before(of_space smallint, of_key text, before bigint) RETURNS TABLE(tid bigint, deleted boolean)
 -- FUNCTION space_number(space text) RETURNS smallint

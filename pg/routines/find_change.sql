@@ -8,7 +8,6 @@ DECLARE
     allowed int := 4;
     newest  bigint;
 BEGIN
-    key := high;
     FOR visited IN 0 .. budget LOOP
         IF visited = 0 OR visited = allowed THEN
             allowed := allowed * 4;
@@ -26,9 +25,10 @@ BEGIN
         END IF;
         -- Going backwards, each hop lands on a key's newest revision.
         SELECT r.key, r.tid INTO key, newest FROM revisions r
-        WHERE r.space = space_number('objects') AND r.key >= low AND r.key < find_change.key ORDER BY r.key DESC, r.tid DESC LIMIT 1;
+        WHERE r.space = space_number('objects') AND r.key >= low AND r.key < high ORDER BY r.key DESC, r.tid DESC LIMIT 1;
         decided := key IS NULL OR newest > since;
         IF decided THEN RETURN; END IF;
+        high := key;
     END LOOP;
     key := NULL;
 END $$;
