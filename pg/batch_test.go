@@ -20,7 +20,9 @@ func check(key tidemark.Key, test Test, tid tidemark.TID) Check {
 	return Check{tidemark.Objects, key, test, tid}
 }
 
-// commit takes writes, checks and an idempotency key.
+func since(prefix string, asOf tidemark.TID) Range { return Range{Span{Prefix: prefix}, asOf} }
+
+// commit takes writes, checks, ranges and an idempotency key.
 func commit(parts ...any) *submission {
 	var c Commit
 	for _, part := range parts {
@@ -29,6 +31,8 @@ func commit(parts ...any) *submission {
 			c.Writes, c.ReportExisted = append(c.Writes, part), true
 		case Check:
 			c.Checks = append(c.Checks, part)
+		case Range:
+			c.Ranges = append(c.Ranges, part)
 		case string:
 			c.IdempotencyKey = part
 		}
@@ -162,6 +166,23 @@ func TestOutcomesOfABatch(t *testing.T) {
 				{commit(del("live"), check("live", Exists, 0)), "done at 6, existed"},
 				{commit(put("live"), put("theirs")), "locked"},
 				{commit(put("live"), check("live", IsCurrent, 0)), "done at 7"},
+			}
+		},
+		"ranges": func(f fixture) []row {
+			return []row{
+				{commit(since("l", f.live), since("g", f.deleted), since("fenced/", f.live)), "done at 4"},
+				{commit(since("g", f.written)), "conflict gone@0"}, {commit(since("l", 0), "a"), "conflict live@1"},
+				{commit(since("none", f.fence+1)), "conflict"},
+				{commit(put("seats/1"), since("seats/", f.fence)), "done at 5"}, {commit(put("seats/2"), since("seats/", f.fence)), "conflict seats/1@5"},
+				{commit(put("other"), Range{Span{"seats/", "seats/1\x00", ""}, f.fence}, Range{Span{"seats/", "", "seats/1"}, f.fence}), "done at 6"},
+				{commit(del("live")), "done at 7, existed"}, {commit(since("l", 0), "a"), "conflict live@1"},
+			}
+		},
+		"a vote's ranges": func(f fixture) []row {
+			return []row{
+				{commit(since("t", f.fence)), "locked"}, {commit(since("shared", f.fence), since("late", f.fence)), "done at 4"},
+				{vote(put("new/a"), since("seats/", f.fence)), "voted"}, {commit(put("seats/1")), "locked"}, {vote(del("seats/1")), "locked"},
+				{vote(since("seats/", f.fence)), "voted"}, {vote(since("new/", f.fence)), "locked"}, {commit(put("seats")), "done at 5"},
 			}
 		},
 		"idempotency keys": func(fixture) []row {
