@@ -26,26 +26,35 @@ func (x *exchange) forwardContent(r *forwarded) error {
 		return err
 	}
 	r.upload = &upload{source: source, content: source}
-	r.Stream, r.Length = r.upload, source.size
+	r.Stream, r.Length, r.Gather = r.upload, source.size, r.upload.gather
 	if !source.arrival.digests.expected() {
 		return nil
 	}
 	// Some origins keep what they got of a request that was cut off, so the digest is checked before they see any.
-	limit := int64(x.api.limits.MaxValueSize)
-	spool, err := x.api.config.Gateway.Disk.NewSpool(min(source.size, limit))
+	return r.upload.gather()
+}
+
+// gather reads the body, up to --max-value-size, into a spool. It must come before any Read.
+func (u *upload) gather() error {
+	if u.spool != nil {
+		return nil
+	}
+	api := u.source.arrival.x.api
+	limit := int64(api.limits.MaxValueSize)
+	spool, err := api.config.Gateway.Disk.NewSpool(min(u.source.size, limit))
 	if err == nil {
-		if _, err = io.Copy(spool, io.LimitReader(source, limit)); err != nil {
+		if _, err = io.Copy(spool, io.LimitReader(u.source, limit)); err != nil {
 			spool.Close()
 		}
 	}
 	if errors.Is(err, dav.ErrNoRoom) {
-		x.api.config.Logger.Warn("an upload was refused", "error", err)
-		return tidemark.ErrOverloaded.Errorf("this node has no room to check the upload's digest: try again shortly")
+		api.config.Logger.Warn("an upload was refused", "error", err)
+		return tidemark.ErrOverloaded.Errorf("this node has no room to hold the upload until it can be sent: try again shortly")
 	} else if err != nil {
 		return err
 	}
 	spool.End(io.EOF)
-	r.upload.spool, r.upload.content = spool, io.MultiReader(spool.Follow(context.Background(), -1), source)
+	u.spool, u.content = spool, io.MultiReader(spool.Follow(context.Background(), -1), u.source)
 	return nil
 }
 

@@ -4,10 +4,12 @@ import (
 	"context"
 	"fmt"
 	"io"
+	"net"
 	"net/http"
 	"strings"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/tidemark-db/tidemark/internal/settings"
 	"github.com/tidemark-db/tidemark/internal/testkit/testnode"
@@ -113,4 +115,57 @@ func TestGatewayFetchesOnceAChunkedBodyThatOutgrowsTheCache(t *testing.T) {
 	})
 	o.node("", func(s *settings.Node) { s.MaxValueSize = 1 << 20 }).Get("/dav/f").WantValue(strings.Repeat("1", 3<<20))
 	equal(t, "fetches", version.Load(), 1)
+}
+
+func TestGatewayNeverSendsAnUploadWhoseCallerLeftWhileItWaited(t *testing.T) {
+	t.Parallel()
+	o := newScripted(t, "/f")
+	n, slow := o.node("", places(1)), newGate(t)
+	o.on("GET /slow", slow.between("begun", "", "Cache-Control", "no-store"))
+	download := meanwhile(t, func() testnode.Reply { return n.Get("/dav/slow") })
+	slow.await(1)
+	caller, err := net.Dial("tcp", strings.TrimPrefix(n.URL, "http://"))
+	equal(t, "dial", err, nil)
+	defer caller.Close()
+	_, _ = io.WriteString(caller, "PUT /dav/f HTTP/1.1\r\nHost: localhost\r\nTransfer-Encoding: chunked\r\n\r\n3\r\nold\r\n0\r\n\r\n")
+	// With one half closed, the caller has left and can still hear that the node has given up.
+	_ = caller.(*net.TCPConn).CloseWrite()
+	_ = caller.SetReadDeadline(time.Now().Add(testnode.Patience))
+	_, err = io.ReadAll(caller)
+	equal(t, "the node gave up", err, nil)
+	queued := meanwhile(t, func() testnode.Reply { return n.Do("PUT", "/dav/g", noise(2<<20)) })
+	slow.open()
+	download().Want(200)
+	queued().Want(201)
+	n.Get("/dav/g").WantValue(noise(2 << 20))
+	equal(t, "abandoned writes at the origin", o.asked("PUT /f"), 0)
+}
+
+func TestGatewayLetsASlowRefreshFinishWhateverElseIsAsked(t *testing.T) {
+	t.Parallel()
+	o := newScripted(t, "/f")
+	fresh, expired := o.nodes(func(s *settings.Node) { s.OriginTimeout = 4 * time.Second })
+	untilHit(t, fresh, "/dav/f")
+	first, second := newGate(t), newGate(t)
+	o.on("GET", first.before(serving("new", "ETag", `"new"`)))
+	wantSource(t, expired.Get("/dav/f"), staleIfError)
+	o.on("GET", second.before(o.files))
+	wantSource(t, expired.Get("/dav/f", "If-None-Match", `"other"`), staleIfError)
+	first.open()
+	testnode.Eventually(t, "the first refresh lands", func() bool { return fresh.Get("/dav/f").Body == "new" })
+}
+
+func TestGatewayGivesAChangedFileWhileItsTransfersAreTaken(t *testing.T) {
+	t.Parallel()
+	o := newScripted(t, "/f")
+	fresh, expired := o.nodes(places(1))
+	untilHit(t, fresh, "/dav/f")
+	slow := newGate(t)
+	o.on("GET /slow", slow.between("begun", "", "Cache-Control", "no-store"))
+	download := meanwhile(t, func() testnode.Reply { return expired.Get("/dav/slow") })
+	slow.await(1)
+	o.put("/f", "new")
+	expired.Get("/dav/f").WantValue("new")
+	slow.open()
+	download()
 }

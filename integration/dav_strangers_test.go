@@ -7,6 +7,8 @@ import (
 	"io"
 	"net/http"
 	"strings"
+	"sync/atomic"
+	"syscall"
 	"testing"
 	"time"
 
@@ -38,7 +40,7 @@ func TestGatewayLetsNoStrangerEmptyItsCaches(t *testing.T) {
 	n := o.node("", passthrough)
 	untilHit(t, n, "/dav/a/f", loginOf("ada")...)
 	untilHit(t, n, "/dav/a/f")
-	for method, status := range map[string]int{"DELETE": 404, "MOVE": 403, "FOO": 405, "BAR": 501, "POST": 200} {
+	for method, status := range map[string]int{"DELETE": 404, "MOVE": 400, "FOO": 405, "BAR": 501, "POST": 200} {
 		o.on(method, answering(status, ""))
 		n.Do(method, "/dav/", "").Want(status)
 		if status != 200 {
@@ -146,4 +148,48 @@ func TestGatewayMovesACookieToItsOwnAddress(t *testing.T) {
 	o := newScripted(t)
 	o.on("", answering(200, "", "Set-Cookie", "a=1; Path=/share/x; Domain=origin.test; HttpOnly", "Set-Cookie", "b=2; path=/"))
 	wantHeaders(t, "the reply", o.node("", passthrough).Get("/dav/f", "X-Forwarded-Prefix", "/tm").Header, "Set-Cookie", "a=1; Path=/tm/dav/x; HttpOnly, b=2; path=/")
+}
+
+func TestGatewayGuardsTheWritesOfAUserWhoHasNeverRead(t *testing.T) {
+	t.Parallel()
+	o := newScripted(t, "/f", "/d/a")
+	n := o.node("", passthrough)
+	untilHit(t, n, "/dav/d/a", loginOf("ada")...)
+	// As an origin answers that could delete only some of a folder.
+	o.on("DELETE", answering(405, ""))
+	n.Do("DELETE", "/dav/d", "", loginOf("cy")...).Want(405)
+	wantSource(t, n.Get("/dav/d/a", loginOf("ada")...), "fwd=miss")
+
+	dying, slow := startProcess(t, "--database-url", n.Database, "--origin", o.URL, "--origin-auth", "passthrough"), newGate(t)
+	dying.Do("PUT", "/dav/f", "first", loginOf("bob")...).Want(201)
+	untilHit(t, n, "/dav/f", loginOf("ada")...)
+	o.on("PUT", slow.before(answering(204, "")))
+	write := meanwhile(t, func() testnode.Reply { return dying.Do("PUT", "/dav/f", "new", loginOf("bob")...) })
+	slow.await(1)
+	_ = dying.end(syscall.SIGKILL)
+	write().Want(0)
+	o.put("/f", "new")
+	n.Get("/dav/f", loginOf("ada")...).WantValue("new")
+}
+
+func TestGatewayKeepsAListingWhateverItsFoldersSayOfThemselves(t *testing.T) {
+	t.Parallel()
+	o := newScripted(t)
+	var free atomic.Int64
+	quota := func() string {
+		return fmt.Sprintf("<D:quota-available-bytes>%d</D:quota-available-bytes>", free.Add(1))
+	}
+	o.on("PROPFIND /", func(w http.ResponseWriter, r *http.Request) {
+		multistatusOf(memberAt("/share/", quota()), memberAt("/share/a/", quota()))(w, r)
+	})
+	o.on("PROPFIND /a", func(w http.ResponseWriter, r *http.Request) { multistatusOf(memberAt("/share/a/", quota()))(w, r) })
+	fresh, expired := o.nodes()
+	untilHit(t, fresh, "/dav/")
+	untilHit(t, fresh, "/dav/a/")
+	wantSource(t, readDAV(fresh, "/dav/"), "hit")
+	readDAV(expired, "/dav/").Want(207)
+	o.server.Close()
+	for _, folder := range []string{"/dav/", "/dav/a/"} {
+		wantSource(t, readDAV(expired, folder).Want(207), staleIfError)
+	}
 }

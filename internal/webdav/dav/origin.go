@@ -37,8 +37,14 @@ func IsOutage(err error) bool {
 
 // HadNoEffect reports whether an error proves that the origin did not act on a request.
 func HadNoEffect(err error) bool {
-	return isAny(err, ErrUnreachable, ErrBusy, ErrNodeRefused, errLeft, errUntrusted)
+	_, waited := errors.AsType[unsent](err)
+	return waited || isAny(err, ErrUnreachable, ErrNodeRefused, errLeft, errUntrusted)
 }
+
+// unsent is why a request never got a place.
+type unsent struct{ error }
+
+func (e unsent) Unwrap() error { return e.error }
 
 func isAny(err error, kinds ...error) bool {
 	return slices.ContainsFunc(kinds, func(kind error) bool { return errors.Is(err, kind) })
@@ -109,6 +115,8 @@ type Request struct {
 	Transfer bool
 	// Caller, if set, ends the request only while none of it has been sent. Sent later, it could undo what the caller did next.
 	Caller context.Context
+	// Gather, if set, is called before the request waits for a place. Only at the end of a body can a caller be seen to leave.
+	Gather func() error
 	// Overdue, if set, is called when the origin has had the whole request and is silent
 	// for the timeout. It returns how much longer to wait, during which the request holds no place.
 	Overdue func() time.Duration
@@ -139,9 +147,20 @@ func (o *Origin) Do(ctx context.Context, r *Request) (*Response, error) {
 			}
 		})()
 	}
-	if err := c.occupy(c.ctx, places); err != nil {
+	var err error
+	if r.Gather != nil && len(places) == cap(places) {
+		err = r.Gather()
+	}
+	if err == nil {
+		err = c.occupy(c.ctx, places)
+	}
+	if err == nil && r.Caller != nil && r.Caller.Err() != nil {
+		err = errLeft
+	}
+	if err != nil {
+		c.vacate()
 		c.cancel(nil)
-		return nil, err
+		return nil, unsent{err}
 	}
 	c.silence = time.AfterFunc(o.timeout, c.timedOut)
 	response, err := c.send(r, r.Target)

@@ -202,7 +202,11 @@ func (g *Gateway) renewBody(f *flight, response *dav.Response) {
 
 // receive deals with a response that is the file, a part of it, or about it.
 func (g *Gateway) receive(f *flight, response *dav.Response, validating bool) {
-	if validating && f.Method == http.MethodGet {
+	if validating && f.Method == http.MethodGet && (response.ContentLength < 0 || response.ContentLength > 64<<10) {
+		if contradicts(f.held.Header, response.Header, false) {
+			f.answered.Store(true)
+			g.void(f.key, f.began)
+		}
 		if err := response.BecomeTransfer(); err != nil {
 			_ = response.Body.Close()
 			// What is held has been contradicted, so this is no outage for it to serve.

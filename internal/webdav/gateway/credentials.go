@@ -43,15 +43,15 @@ func (g *Gateway) isStranger(ctx context.Context, r *dav.Request) bool {
 	return g.secret != nil && (!dav.Has(r.Header, dav.Credentials...) || g.acceptedSince(ctx, g.realm(r)) == 0)
 }
 
-// accept records that the origin took a flight's credentials, unless it has refused them since.
-func (g *Gateway) accept(f *flight) {
-	if f.Realm == "" {
+// accept records that the origin took credentials, unless it has refused them since the request's base.
+func (g *Gateway) accept(realm ledger.Realm, at time.Time, base tidemark.TID) {
+	if realm == "" {
 		return
 	}
-	g.notes.change(tidemark.Key(f.Realm), func(n *note) { n.acceptedAt = f.began })
-	if g.acceptedSince(g.life, f.Realm) == 0 {
-		w := f.Realm.Accept()
-		g.commit(pg.Commit{Writes: []pg.Write{w}, Checks: []pg.Check{unchanged(w, f.base)}})
+	g.notes.change(tidemark.Key(realm), func(n *note) { n.acceptedAt = at })
+	if g.acceptedSince(g.life, realm) == 0 {
+		w := realm.Accept()
+		g.commit(pg.Commit{Writes: []pg.Write{w}, Checks: []pg.Check{unchanged(w, base)}})
 	}
 }
 

@@ -141,7 +141,7 @@ func (g *Gateway) writeBody(f *flight, spool *dav.Spool, same bool) {
 			}
 		}
 	}
-	g.accept(f)
+	g.accept(f.Realm, f.began, f.base)
 	c := pg.Commit{Checks: append(f.unfenced(), unchanged(body, f.base), unchanged(record.Write(), f.base))}
 	var beside []pg.Commit
 	if same && held.ETag == body.ETag && held.ContentType == body.ContentType {

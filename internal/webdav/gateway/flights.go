@@ -5,6 +5,7 @@ import (
 	"io"
 	"maps"
 	"net/http"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -144,8 +145,11 @@ func (g *Gateway) leave(f *flight) (cancelled bool) {
 		room = g.Settings.OriginMaxRequests / 4
 	}
 	for other := range g.unread {
-		if other.key == f.key {
+		if other.key == f.key && !slices.Contains(slices.Collect(maps.Values(g.flights)), other) {
 			cancel(other)
+		} else if other.key == f.key {
+			// The older is nearer its end.
+			room = 0
 		} else if (other.Kind == ledger.Body) == (f.Kind == ledger.Body) {
 			room--
 		}

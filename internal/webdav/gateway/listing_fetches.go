@@ -85,7 +85,7 @@ func (g *Gateway) fetchProperties(f *flight, p *propfind) {
 		g.drop(f, false, nil)
 	} else if g.mayStore(f) {
 		f.chores = append(f.chores, func() {
-			g.accept(f)
+			g.accept(f.Realm, f.began, f.base)
 			g.report(g.storeListing(f, p.query))
 		})
 	}
@@ -157,7 +157,13 @@ var (
 // storeListing writes the entries that have changed, a step at a time, and last the record that vouches for all.
 func (g *Gateway) storeListing(f *flight, q dav.Query) error {
 	members := slices.DeleteFunc(slices.Clone(f.answer.listing.Members), func(m Member) bool { return m.ID == "" })
-	last := pg.Commit{Writes: []pg.Write{f.answer.Write()}}
+	record := *f.answer.Record
+	for _, m := range members[1:] {
+		if dav.IsCollection(m.Properties) {
+			record.Folders++
+		}
+	}
+	last := pg.Commit{Writes: []pg.Write{record.Write()}}
 	last.Checks = []pg.Check{unchanged(last.Writes[0], f.base)}
 	if f.Kind == ledger.Listing && dav.IsCollection(members[0].Properties) {
 		vanished, err := g.compareNames(f, members[1:], &last)
@@ -205,6 +211,14 @@ func (g *Gateway) storeMembers(f *flight, q dav.Query, members []Member, more pg
 	for i, m := range members {
 		keys[i] = f.Realm.Entry(m.ID)
 	}
+	// A collection among the children has a second entry. Its first is left to its own requests while the second stays the same.
+	seconds := map[int]int{}
+	members = slices.Clone(members)
+	for i, m := range members {
+		if m.Properties != nil && m.ID != f.ID && dav.IsCollection(m.Properties) {
+			seconds[i], keys, members = len(keys), append(keys, f.Realm.Member(m.ID)), append(members, m)
+		}
+	}
 	for range 5 {
 		var entries []entry
 		err = g.Follower.Read(g.life, invalidations.Freshness{Relaxed: true}, func(view *invalidations.View) (err error) {
@@ -220,7 +234,9 @@ func (g *Gateway) storeMembers(f *flight, q dav.Query, members []Member, more pg
 				return errInvalidated
 			}
 			w := ledger.Erase(tidemark.Properties, keys[i])
-			if f.keeps(entries[i], m.Properties, q) {
+			second, twice := seconds[i]
+			if e := entries[i]; f.keeps(e, m.Properties, q) ||
+				twice && e.Decoded != nil && dav.IsCollection(e.Decoded) && (e.TID > f.base || f.keeps(entries[second], m.Properties, q)) {
 				continue
 			} else if m.Properties != nil {
 				w = pg.Write{Space: w.Space, Key: w.Key, Value: m.Encode()}
@@ -247,7 +263,8 @@ func (f *flight) keeps(e entry, found *resource.Properties, q dav.Query) bool {
 	switch {
 	case e.Decoded == nil:
 		return found == nil
-	case e.TID > f.base && found != nil && isParticular(f.answer.Record, found):
+	case e.TID > f.base && found != nil && (f.answer.Terms.Vary != nil || dav.IsCollection(found)):
+		// What another request found will do only if it is the same.
 	case e.TID > f.base:
 		// The later fetch stands, unless that would leave a whole listing unable to answer.
 		return dav.Fetched(e.Decoded).After(f.began) && (found == nil || f.Kind != ledger.Listing || q.AnsweredBy(e.Decoded))

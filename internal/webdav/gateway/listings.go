@@ -132,6 +132,9 @@ func (g *Gateway) findMembers(ctx context.Context, p *propfind, view *invalidati
 	if err != nil {
 		return err
 	}
+	if whole, err := g.asMembers(ctx, view, record, entries); !whole {
+		return err
+	}
 	if p.hold(record, append([]entry{own}, entries...), record.Odd); p.held == nil {
 		for _, e := range entries {
 			if e.Decoded != nil {
@@ -145,16 +148,28 @@ func (g *Gateway) findMembers(ctx context.Context, p *propfind, view *invalidati
 		size += e.Size
 	}
 	// What time alone changes is looked at on every hit.
-	if !slices.ContainsFunc(p.held.listing.Members, func(m Member) bool { return dav.Outdated(m.Properties, ever) }) {
+	if !p.outdated && !slices.ContainsFunc(p.held.listing.Members, func(m Member) bool { return dav.Outdated(m.Properties, ever) }) {
 		g.assembled.keep(p, view, size)
 	}
 	return nil
 }
 
-// isParticular reports whether a member's properties may depend on the request that a record is about,
-// so that those which another request found will not do in their place.
-func isParticular(record *ledger.Record, member *resource.Properties) bool {
-	return record.Terms.Vary != nil || dav.IsCollection(member)
+// asMembers gives the entries of collections the properties that their parent lists them with.
+func (g *Gateway) asMembers(ctx context.Context, view *invalidations.View, record *ledger.Record, entries []entry) (whole bool, _ error) {
+	var folders []*entry
+	var keys []tidemark.Key
+	for i, e := range entries {
+		if e.Decoded != nil && dav.IsCollection(e.Decoded) {
+			folders, keys = append(folders, &entries[i]), append(keys, record.Realm.Member(string(e.Key[len(record.Realm):])))
+		}
+	}
+	listed, err := g.Cache.PropertiesAt(ctx, view, keys)
+	for i, member := range listed {
+		revision := *member.Revision
+		revision.Key = folders[i].Key
+		folders[i].Revision, folders[i].Decoded = &revision, member.Decoded
+	}
+	return err == nil && len(keys) == record.Folders, err
 }
 
 // hold makes a record and its entries what is held for a request, if they can answer it.
@@ -165,9 +180,11 @@ func (p *propfind) hold(record *ledger.Record, entries []entry, odd []*dav.Descr
 		if e.Decoded == nil || !p.query.AnsweredBy(e.Decoded) {
 			return
 		}
-		if e.TID > record.TID && isParticular(record, e.Decoded) {
+		// What another request found may not be what this one would.
+		if e.TID > record.TID && record.Terms.Vary != nil {
 			return
 		}
+		outdated = outdated || e.TID > record.TID && dav.IsCollection(e.Decoded)
 		// An older entry was compared with the origin's reply. A later one, unless it came with the record, speaks for itself.
 		if fetched, _ := e.Decoded.Get(resource.CachedTime); e.TID > record.Base && fetched != stamp {
 			if isPartial(e.Decoded) {

@@ -17,8 +17,7 @@ var treeMethods = []string{http.MethodDelete, "MOVE", "COPY"}
 // scopesOf returns what a write may change.
 func (g *Gateway) scopesOf(ctx context.Context, r *dav.Request, destination string, named []string) (scopes []ledger.Scope) {
 	own := ledger.Scope{ID: r.ID, Deep: dav.IsOverridden(r.Header) || r.Method != http.MethodPut && r.Method != "PROPPATCH"}
-	anonymous := g.secret != nil && !dav.Has(r.Header, dav.Credentials...) && !dav.MayHideCredentials(r.Header)
-	if anonymous && !slices.Contains(treeMethods, r.Method) && !strings.HasSuffix(r.Method, "LOCK") {
+	if g.secret != nil && isAnonymous(r) && !slices.Contains(treeMethods, r.Method) && !strings.HasSuffix(r.Method, "LOCK") {
 		// Many servers answer 200 to anyone's POST, and do nothing.
 		return []ledger.Scope{{ID: r.ID}}
 	}
@@ -58,11 +57,17 @@ func (g *Gateway) lockRoot(ctx context.Context, r *dav.Request) string {
 	return id
 }
 
-// narrow returns the scopes of a write that was refused with a 4xx. Only a method that works on a tree can be refused halfway through one.
-func narrow(scopes []ledger.Scope, r *dav.Request, status int) []ledger.Scope {
-	if slices.Contains(treeMethods, r.Method) && status != http.StatusPreconditionFailed || dav.IsOverridden(r.Header) {
-		return scopes
-	}
+func isAnonymous(r *dav.Request) bool {
+	return !dav.Has(r.Header, dav.Credentials...) && !dav.MayHideCredentials(r.Header)
+}
+
+// mayBeHalfDone reports whether a 4xx may have come halfway through a tree.
+func mayBeHalfDone(r *dav.Request, status int) bool {
+	return (slices.Contains(treeMethods, r.Method) || dav.IsOverridden(r.Header)) &&
+		!slices.Contains([]int{http.StatusBadRequest, http.StatusNotFound, http.StatusPreconditionFailed}, status)
+}
+
+func shallow(scopes []ledger.Scope) []ledger.Scope {
 	narrowed := make([]ledger.Scope, len(scopes))
 	for i, s := range scopes {
 		narrowed[i].ID = s.ID

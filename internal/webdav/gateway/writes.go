@@ -14,7 +14,7 @@ import (
 )
 
 const (
-	// A write renews its marks at each beat. Those of an upload, which may rightly take hours, fall due only if it misses some.
+	// A write renews its marks at each beat. Those of an upload, which may rightly take hours, or of a stranger fall due only if it misses some.
 	beat, missedBeats = 2 * time.Second, 5 * time.Second
 	// leastDoubt is the least time for which a write is taken to go on once its connection is lost.
 	leastDoubt = 10 * time.Second
@@ -32,6 +32,8 @@ type write struct {
 	identity   string
 	scopes     []ledger.Scope
 	byStranger bool
+	// base is the node's as_of before the write was sent.
+	base tidemark.TID
 	// marks are those that may be in the database. inEffect tells that they are, and have fallen due.
 	marks    []tidemark.Key
 	inEffect bool
@@ -52,13 +54,13 @@ func (g *Gateway) Write(ctx context.Context, r *dav.Request, destination string,
 		return refusal, err
 	}
 	w := &write{Gateway: g, request: r, identity: identity, scopes: g.scopesOf(ctx, r, destination, named)}
-	if w.byStranger = g.isStranger(ctx, r); !w.byStranger {
-		if err := w.mark(w.grace(), g.doubtTime()); errors.Is(err, tidemark.ErrOutcomeUnknown) {
-			return refusal, tidemark.ErrUnavailable.Errorf("the database failed, so the origin was not sent the write: try again shortly")
-		} else if err != nil {
-			return refusal, err
-		}
+	w.byStranger = g.isStranger(ctx, r)
+	if err := w.mark(w.grace(), g.doubtTime()); errors.Is(err, tidemark.ErrOutcomeUnknown) {
+		return refusal, tidemark.ErrUnavailable.Errorf("the database failed, so the origin was not sent the write: try again shortly")
+	} else if err != nil {
+		return refusal, err
 	}
+	w.base = g.Follower.View().TID
 	told := make(chan outcome, 1)
 	g.workers.Go(func() { w.run(ctx, told) })
 	o := <-told
@@ -71,7 +73,7 @@ func (g *Gateway) Write(ctx context.Context, r *dav.Request, destination string,
 func (g *Gateway) doubtTime() time.Duration { return max(g.Settings.OriginTimeout, leastDoubt) }
 
 func (w *write) grace() time.Duration {
-	if w.request.Stream != nil {
+	if w.request.Stream != nil || w.byStranger {
 		return missedBeats
 	}
 	return 0
@@ -173,21 +175,22 @@ func (w *write) settle(o outcome) error {
 	}
 	switch {
 	case dav.HadNoEffect(o.err) || status == http.StatusUnauthorized || status == http.StatusProxyAuthRequired || status == http.StatusTooManyRequests,
-		w.byStranger && (status/100 == 4 || status == http.StatusNotImplemented):
-		if w.marks != nil {
-			w.commit(pg.Commit{Identity: w.identity, Writes: ledger.Replace(w.marks, nil)})
-		}
+		w.byStranger && (status/100 == 4 || status == http.StatusNotImplemented) && (isAnonymous(w.request) || !mayBeHalfDone(w.request, status)):
+		w.commit(pg.Commit{Identity: w.identity, Writes: ledger.Replace(w.marks, nil)})
 		return nil
 	case errors.Is(o.err, dav.ErrIncomplete):
 		// The origin has only to notice, and to keep or discard the part that it got.
+		w.scopes = shallow(w.scopes)
 		w.doubt(beat)
 		return o.err
 	case o.err != nil || status == http.StatusAccepted || status == http.StatusBadGateway || status == http.StatusGatewayTimeout:
 		w.doubt(w.doubtTime())
 		return o.err
 	}
-	if status/100 == 4 {
-		w.scopes = narrow(w.scopes, w.request, status)
+	if status/100 == 4 && !mayBeHalfDone(w.request, status) {
+		w.scopes = shallow(w.scopes)
+	} else if status/100 == 2 && w.byStranger && !isAnonymous(w.request) {
+		defer w.accept(w.realm(w.request), time.Now(), w.base)
 	}
 	for _, name := range [...]string{"Location", "Content-Location"} {
 		if named, ok := w.Origin.Named(w.request.Target, o.response.Header.Get(name)); ok && o.response.Header[name] != nil && status < http.StatusBadRequest {

@@ -8,6 +8,7 @@
 //	RESERVED /folded/path//TAG          a record
 //	RESERVED user/TAG                   credentials that the origin has accepted
 //	RESERVED user/TAG/path              an entry for those credentials
+//	RESERVED member/path                a collection as its parent lists it
 //	RESERVED write/DUE/UNTIL/.../path   a write whose outcome may be unknown
 package ledger
 

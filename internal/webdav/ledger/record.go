@@ -38,6 +38,9 @@ func tag(digest []byte) string { return base64.RawURLEncoding.EncodeToString(dig
 // Entry returns the key of a resource's entries.
 func (r Realm) Entry(id string) tidemark.Key { return tidemark.Key(string(r) + id) }
 
+// Member returns the key of what a collection's parent says of it, which may not be what it says of itself.
+func (r Realm) Member(id string) tidemark.Key { return resource.Reserved + "member" + r.Entry(id) }
+
 // Accept is the write that records that the origin has taken the realm's credentials.
 // Its tid tells since when it has not refused them.
 func (r Realm) Accept() pg.Write { return (&Record{}).write(tidemark.Key(r)) }
@@ -87,6 +90,8 @@ type Record struct {
 	BodyTID tidemark.TID `json:"body_tid,omitzero"`
 	// Unsettled marks a body whose validators prove nothing: see [dav.Unsettled].
 	Unsettled bool `json:"unsettled,omitzero"`
+	// Folders counts the members of a listing that are collections.
+	Folders int `json:"folders,omitzero"`
 	// Odd are the members of a listing that can have no entry.
 	Odd []*dav.Described `json:"odd,omitempty"`
 
