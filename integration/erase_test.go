@@ -136,6 +136,15 @@ func TestUndoRacingAnEraseRestoresTheWholeValueOrIsRefused(t *testing.T) {
 	}
 }
 
+func TestRepeatOfAnEraseGetsTheFirstResultAfterAPack(t *testing.T) {
+	t.Parallel()
+	n := testnode.New(t)
+	putAll(n.Client, "k", "k")
+	first := n.Post("/v1/erase", `{"key":"k"}`, wire.HeaderIdempotencyKey, "erase").Want(200).Body
+	packAll(n.Client)
+	n.Post("/v1/erase", `{"key":"k"}`, wire.HeaderIdempotencyKey, "erase").WantValue(first)
+}
+
 func TestEraseCoversALongHistory(t *testing.T) {
 	t.Parallel()
 	n := testnode.Start(t, quietStore(t, 12_000, 1))

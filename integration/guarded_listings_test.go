@@ -47,7 +47,8 @@ func TestRangeFailsIfAKeyInItWasDeletedCreatedOrChanged(t *testing.T) {
 		wantConflicts(t, b.Post("/v1/prepared", guarded("r/", asOf, "failed")), want)
 	}
 	asOf := lastTID(a)
-	remove(string(testnode.Decode[wire.Written](a.Do("PUT", "/v1/objects/r/fleeting", "x")).Key))
+	a.Put("r/fleeting", "x")
+	remove("r/fleeting")
 	b.Post("/v1/commit", guarded("r/", asOf, "failed")).WantError(409, tidemark.ErrConflict, "r/fleeting")
 	b.Get("/v1/objects/failed").Want(404)
 }
@@ -110,8 +111,31 @@ func TestVoteHoldsItsRangeAndRivalsWait(t *testing.T) {
 
 	a.Do("DELETE", vote(a.Client, guarded("s/", asOf, "aborted")), "").Want(200)
 	impatient.Put("s/k", "after an abort")
+	voted = vote(a.Client, `{"writes":[{"prefix":"empty/","delete":true}]}`)
+	impatient.Do("PUT", "/v1/objects/empty/k", "x").WantError(503, tidemark.ErrLocked)
+	equal(t, "the tid of a vote with nothing to delete", b.Post(voted+"/commit", "").TID(), lastTID(a))
 	vote(impatient.Client, guarded("t/", asOf, "abandoned"))
 	b.Put("t/k", "after a timeout")
+}
+
+// The commit lock is held back, so that in some rounds a vote and its rival are in the node's queue together, in either order.
+func TestWriteQueuedBehindAVoteWaitsForItsRange(t *testing.T) {
+	t.Parallel()
+	n := testnode.New(t, timeout(time.Hour))
+	for i := range 20 {
+		prefix := fmt.Sprint(i, "/")
+		release := otherSession(t, n.Database, "BEGIN; SELECT lock_commits()")
+		first := meanwhile(t, func() testnode.Reply { return n.Do("PUT", "/v1/objects/first", "x") })
+		voted := meanwhile(t, func() testnode.Reply { return n.Post("/v1/prepared", guarded(prefix, 0, "voted")) })
+		rival := meanwhile(t, func() testnode.Reply { return n.Do("PUT", testnode.Object(prefix+"k"), "x") })
+		awaitSession(t, n.Database, "wait_event_type = 'Lock'")
+		release()
+		first().TID()
+		if voted().Status != 409 {
+			finished := n.Post("/v1/prepared/"+testnode.Decode[wire.Prepared](voted()).ID+"/commit", "").TID()
+			equal(t, "the rival came after", rival().TID() > finished, true)
+		}
+	}
 }
 
 func TestAtMostFiveSeatsAreSoldToSixteenRivalsOnTwoNodes(t *testing.T) {
@@ -169,6 +193,10 @@ func TestTokenBindsListingsRangesDeletesRevertsAndErases(t *testing.T) {
 		"prefix=mine/&delimiter=/": "mine/a [mine/b/]", "delimiter=/": "[mine/]",
 	} {
 		equal(t, query, listed(mine, query), want)
+	}
+	for _, order := range []string{"order=asc", "order=desc"} {
+		foreign := testnode.Decode[wire.Listing](admin.Get("/v1/objects?limit=1&" + order)).NextCursor
+		equal(t, "objects after the cursor of another", len(testnode.Decode[wire.Listing](mine.Get("/v1/objects?"+order+"&cursor="+foreign)).Objects), 2)
 	}
 	equal(t, "usage", testnode.Decode[wire.Usage](mine.Get("/v1/usage?start=a")), wire.Usage{Keys: 2, Size: 2, AsOf: asOf})
 

@@ -59,6 +59,7 @@ func TestStartOrEndOutsideThePrefixShowsNothingFromOutside(t *testing.T) {
 	for query, want := range map[string]string{
 		"start=a": "m/1 m/2", "end=zz": "m/1 m/2", "start=a&end=zz&order=desc": "m/2 m/1", "start=m/2&end=": "m/2", "end=m/2&order=desc": "m/1",
 		"start=m0": "", "start=m0&order=desc": "", "end=m": "", "end=m&order=desc": "", "start=m/2&end=m/1": "",
+		"start=m/1%00": "m/2", "end=m/1%00&order=desc": "m/1",
 	} {
 		equal(t, query, listed(n.Client, "prefix=m/&limit=1&"+query), want)
 	}
@@ -135,10 +136,10 @@ func TestPrefixRequestThatMakesNoSenseIsRefused(t *testing.T) {
 	tooMany := strings.Repeat(`{"prefix":"a","as_of":0},`, 1000)
 	for _, request := range []string{
 		"GET /v1/objects?order=up ", "GET /v1/objects?max_size=1 ", "GET /v1/objects?values=true&max_size=-1 ", "GET /v1/objects?values=maybe ",
-		"GET /v1/objects?delimiter=%FF ", "GET /v1/objects?delimiter=%00 ", "GET /v1/objects?start=%FF ", "GET /v1/objects?end=%00 ", "GET /v1/usage?delimiter=/ ",
+		"GET /v1/objects?delimiter=%FF ", "GET /v1/objects?delimiter=%00 ", "GET /v1/objects?start=%FF ", "GET /v1/usage?delimiter=/ ",
 		"DELETE /v1/objects ", "DELETE /v1/objects?prefix= ", "DELETE /v1/objects?start=a ", "DELETE /v1/objects?prefix=k&before=1 ", "DELETE /v1/objects?prefix=k&end=%FF ",
 		`POST /v1/revert {"before":1}`, `POST /v1/revert {"prefix":"k"}`, `POST /v1/revert {"prefix":"\u0000","before":1}`, `POST /v1/erase {}`,
-		`POST /v1/commit {"ranges":[{"prefix":"k"}]}`, `POST /v1/commit {"ranges":[{"as_of":0}]}`, `POST /v1/commit {"ranges":[{"prefix":"k","start":"\u0000","as_of":0}]}`,
+		`POST /v1/commit {"ranges":[{"prefix":"k"}]}`, `POST /v1/commit {"ranges":[{"as_of":0}]}`, `POST /v1/commit {"ranges":[{"prefix":"\u0000","as_of":0}]}`,
 		`POST /v1/commit {"ranges":[` + tooMany + `{"prefix":"a","as_of":0}]}`,
 		`POST /v1/commit {"writes":[{"prefix":"","delete":true}]}`, `POST /v1/commit {"writes":[{"prefix":"k"}]}`, `POST /v1/commit {"writes":[{"prefix":"k","text":"x"}]}`,
 		`POST /v1/commit {"writes":[{"prefix":"k","key":"k","delete":true}]}`, `POST /v1/commit {"writes":[{"prefix":"k","delete":true,"if_tid":1}]}`,

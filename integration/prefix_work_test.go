@@ -37,6 +37,18 @@ func TestListingCostsItsOwnEntriesAndNotTheKeysAroundOrBelowThem(t *testing.T) {
 	}), 500)
 }
 
+func TestLongHistoriesAddNothingToTheCostOfAPrefix(t *testing.T) {
+	t.Parallel()
+	const revisions = 9000
+	atMost(t, "rows read", rowsRead(t, quietStore(t, revisions, 3), "revisions", func(n *testnode.Node) {
+		for _, query := range []string{"order=asc", "order=desc", fmt.Sprint("order=desc&before=", pgtest.FirstTID+revisions/2), "delimiter=/&prefix=k/"} {
+			equal(t, query, len(testnode.Decode[wire.Listing](n.Get("/v1/objects?"+query)).Objects), 3)
+		}
+		equal(t, "deleted", deletePrefix(n.Client, "k/").Deleted, 3)
+		equal(t, "changed", revert(n.Client, revertTo("k/", pgtest.FirstTID+10)).Changed, 3)
+	}), 500)
+}
+
 func TestRangeCostsTheSmallerOfItselfAndTheLogSince(t *testing.T) {
 	t.Parallel()
 	// Key number i was written by the transaction FirstTID+i.

@@ -45,6 +45,7 @@ func TestKeyWrittenInsideAPrefixThatItsCommitDeletesRemains(t *testing.T) {
 	const body = `{"writes":[{"key":"old/a","text":"kept"},{"prefix":"old/","delete":true},{"prefix":"old/b","delete":true},{"key":"old/marker","text":"moved"}]}`
 	for name, commit := range map[string]func() tidemark.TID{
 		"a commit": func() tidemark.TID { return n.Post("/v1/commit", body).TID() },
+		"commits":  func() tidemark.TID { n.Post("/v1/commits", `{"commits":[`+body+`]}`).Want(200); return lastTID(n) },
 		"a vote":   func() tidemark.TID { return n.Post(vote(n.Client, body)+"/commit", "").TID() },
 	} {
 		putAll(n.Client, "old", "old/a", "old/b/c")
@@ -78,6 +79,18 @@ func TestPrefixDeleteAndRevertAreTransactionsLikeAnyOther(t *testing.T) {
 	equal(t, "type", b.Get("/v1/objects/p/large").WantValue(large).Header.Get("Content-Type"), "image/tiff")
 	b.Post("/v1/revert", revertTo("p/", good)).WantError(410, tidemark.ErrPacked)
 	b.Get(fmt.Sprint("/v1/usage?before=", good+1)).WantError(410, tidemark.ErrPacked)
+}
+
+func TestRevertDoesNotWriteAKeyThatWasGivenTheSameBytesAgain(t *testing.T) {
+	t.Parallel()
+	n := testnode.New(t)
+	for key, value := range map[string]string{"inline": "x", "blob": noise(100 << 10)} {
+		good := n.Put(key, value)
+		n.Put(key, value)
+		equal(t, "changed of "+key, revert(n.Client, revertTo(key, good)).Changed, 0)
+		n.Put(key, value[1:]+"y")
+		equal(t, "changed of "+key+", with other bytes of the same size", revert(n.Client, revertTo(key, good)).Changed, 1)
+	}
 }
 
 func TestPrefixDeleteAndRevertSucceedBesideWritersThatNeverPause(t *testing.T) {
