@@ -52,7 +52,13 @@ func (s *Store) Erase(ctx context.Context, key tidemark.Key, c Commit) (erased i
 		}
 	}
 	// The blobs of an erase that was interrupted are due, but their ids are lost.
-	return erased, s.CollectBlobs(ctx)
+	if err := s.CollectBlobs(ctx); err != nil || sub.idempotency == "" {
+		return erased, err
+	}
+	// A pack may take the revisions before a repeat counts them again.
+	tally := &submission{kind: kindCheck, idempotency: sub.idempotency + " done", fingerprint: sub.fingerprint, planned: erased}
+	s.send(ctx, tally)
+	return tally.result.Planned, tally.err
 }
 
 // awaitCollected returns once each of some blobs, which fell due at a time, is gone or has been found to be in use.

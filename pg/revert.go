@@ -27,9 +27,11 @@ func (s *Store) Revert(ctx context.Context, prefix string, before tidemark.TID, 
 	return sub.result, sub.err
 }
 
-// revertSQL finds those of some keys whose newest revision before $2 differs in content from that up to $3.
+// revertSQL finds those of some keys whose newest revision before $2 may differ in content from that up to $3.
+// It gives the present blob only where nothing but the two blobs' bytes can tell.
 const revertSQL = `
-	SELECT k.key, CASE WHEN past.deleted IS FALSE THEN past.tid ELSE 0 END, starts_with(past.blob, '` + erasedMarker + `') IS TRUE
+	SELECT k.key, CASE WHEN past.deleted IS FALSE THEN past.tid ELSE 0 END, coalesce(past.size, 0), coalesce(past.blob, ''),
+	       coalesce(CASE WHEN (past.size, past.content_type) IS NOT DISTINCT FROM (present.size, present.content_type) THEN present.blob END, '')
 	FROM unnest($1::text[]) k (key)
 	LEFT JOIN LATERAL (SELECT * FROM revisions r WHERE r.space = 0 AND r.key = k.key AND r.tid < $2 ORDER BY r.tid DESC LIMIT 1) past ON true
 	LEFT JOIN LATERAL (SELECT * FROM revisions r WHERE r.space = 0 AND r.key = k.key AND r.tid <= $3 ORDER BY r.tid DESC LIMIT 1) present ON true
@@ -53,15 +55,7 @@ func (s *Store) PlanRevert(ctx context.Context, at Cursor, prefix string, before
 		return nil, err
 	}
 	writes, err := findChanged(ctx, s, at, span.bounds(), before-1, limit, func(keys []string) ([]Write, error) {
-		writes, _, err := readAt(ctx, s, at, func(row pgx.CollectableRow) (Write, error) {
-			w, erased := Write{Space: tidemark.Objects}, false
-			if err := row.Scan(&w.Key, &w.copyOf, &erased); err != nil || erased {
-				return w, cmp.Or(err, errErased(w.Key))
-			}
-			w.Deleted = w.copyOf == 0
-			return w, nil
-		}, revertSQL, keys, int64(before), int64(at.TID))
-		return writes, err
+		return s.restoring(ctx, at, keys, before)
 	})
 	// A pack that began meanwhile may have taken what was read.
 	if err = cmp.Or(readable(), err); err != nil {
@@ -72,4 +66,26 @@ func (s *Store) PlanRevert(ctx context.Context, at Cursor, prefix string, before
 	}
 	slices.SortFunc(writes, func(a, b Write) int { return strings.Compare(string(a.Key), string(b.Key)) })
 	return writes, nil
+}
+
+// restoring returns the writes that give some keys the content that they had before a tid.
+func (s *Store) restoring(ctx context.Context, at Cursor, keys []string, before tidemark.TID) (writes []Write, _ error) {
+	type difference struct {
+		Key               tidemark.Key
+		TID, Size         int64
+		PastBlob, NewBlob string
+	}
+	found, _, err := readAt(ctx, s, at, pgx.RowToStructByPos[difference], revertSQL, keys, int64(before), int64(at.TID))
+	for _, d := range found {
+		same := false
+		if strings.HasPrefix(d.PastBlob, erasedMarker) {
+			return nil, errErased(d.Key)
+		} else if err == nil && d.NewBlob != "" {
+			same, err = s.sameBlobs(ctx, d.PastBlob, d.NewBlob, d.Size)
+		}
+		if !same {
+			writes = append(writes, Write{Space: tidemark.Objects, Key: d.Key, Deleted: d.TID == 0, copyOf: tidemark.TID(d.TID)})
+		}
+	}
+	return writes, err
 }
