@@ -1,6 +1,7 @@
 package client
 
 import (
+	"cmp"
 	"context"
 	"iter"
 	"maps"
@@ -51,12 +52,9 @@ func pages[P, E any](ctx context.Context, c *Client, r request, open func(P) ([]
 }
 
 // List yields the keys under a prefix in byte order, from one snapshot: that before a tid or, given 0, the present.
+// [Client.Scan] can do more.
 func (c *Client) List(ctx context.Context, prefix string, before tidemark.TID) iter.Seq2[tidemark.Revision, error] {
-	query := url.Values{"prefix": {prefix}}
-	if before != 0 {
-		query.Set("before", before.String())
-	}
-	return pages(ctx, c, request{path: "/v1/objects", query: query},
+	return pages(ctx, c, request{path: "/v1/objects", query: Query{Prefix: prefix}.parameters(before)},
 		func(p wire.Listing) ([]tidemark.Revision, string) { return p.Objects, p.NextCursor },
 		func(r tidemark.Revision, note func(tidemark.Key, tidemark.TID)) { note(r.Key, r.TID) })
 }
@@ -67,6 +65,23 @@ type HistoryEntry struct {
 	User        string `json:"user"`
 	Description string `json:"description"`
 	Identity    string `json:"identity,omitempty"`
+	Meta        Meta   `json:"meta,omitempty"`
+	// Erased marks a revision whose value has been destroyed.
+	Erased bool `json:"erased,omitempty"`
+}
+
+// Meta is the JSON text of a [tidemark.Annotation.Meta], or empty. It is a string so that history entries can be compared.
+type Meta string
+
+// MarshalJSON returns the text as it is.
+func (m Meta) MarshalJSON() ([]byte, error) { return []byte(cmp.Or(m, "null")), nil }
+
+// UnmarshalJSON keeps the text as it is.
+func (m *Meta) UnmarshalJSON(data []byte) error {
+	if *m = Meta(data); *m == "null" {
+		*m = ""
+	}
+	return nil
 }
 
 // History yields a key's revisions, newest first.

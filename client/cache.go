@@ -35,7 +35,7 @@ type cache struct {
 	unseen tidemark.TID
 	// moved, if not nil, is closed when the cursor next moves.
 	moved chan struct{}
-	// streams and resets count the events after which replies in flight are not stored, and not used.
+	// streams and resets count the events after which replies in flight are not stored (new streams and erases), and not used.
 	streams, resets uint64
 }
 

@@ -23,7 +23,7 @@ import (
 
 const octetStream = "application/octet-stream"
 
-// Commit is a transaction: all its writes, if all its reads are still current.
+// Commit is a transaction: all its writes, if all its reads and ranges are still current.
 type Commit struct {
 	Writes []Write
 	// Reads maps keys to the tids they must be at; zero for a key that must not exist.
@@ -32,6 +32,11 @@ type Commit struct {
 	// IdempotencyKey is made up if empty. Set it to settle an unknown outcome by committing again.
 	// Space around it does not count.
 	IdempotencyKey string
+	// Ranges maps up to 1000 ranges to a tid of the log, such as a [Snapshot.TID], after which
+	// no key in them may have been created, changed or deleted.
+	Ranges map[Range]tidemark.TID
+	// DeletePrefixes deletes every key that begins with one of these, before the Writes. None may be empty.
+	DeletePrefixes []string
 }
 
 // Write sets a key to Value, or to an uploaded Blob, or deletes it.
@@ -46,7 +51,10 @@ type Write struct {
 
 func (t Commit) toWire() wire.KeyedCommit {
 	body := wire.KeyedCommit{Commit: wire.Commit{Annotation: t.Annotation}, IdempotencyKey: idempotencyKey(t.IdempotencyKey)}
-	body.Writes = make([]wire.Write, 0, len(t.Writes))
+	body.Writes = make([]wire.Write, 0, len(t.DeletePrefixes)+len(t.Writes))
+	for _, prefix := range t.DeletePrefixes {
+		body.Writes = append(body.Writes, wire.Write{Prefix: &prefix, Delete: true})
+	}
 	for _, w := range t.Writes {
 		write := wire.Write{Key: w.Key, Blob: w.Blob, Delete: w.Delete, ContentType: w.ContentType}
 		if w.Value != nil || w.Blob == "" && !w.Delete {
@@ -58,6 +66,9 @@ func (t Commit) toWire() wire.KeyedCommit {
 	// In order, so that a repeat is the same request.
 	for _, key := range slices.Sorted(maps.Keys(t.Reads)) {
 		body.Reads = append(body.Reads, wire.Read{Key: key, TID: new(t.Reads[key])})
+	}
+	for _, r := range slices.SortedFunc(maps.Keys(t.Ranges), compareRanges) {
+		body.Ranges = append(body.Ranges, wire.Range{Prefix: &r.Prefix, Start: r.Start, End: r.End, AsOf: new(t.Ranges[r])})
 	}
 	return body
 }
@@ -87,7 +98,11 @@ func (c *Client) Commit(ctx context.Context, t Commit) (tid tidemark.TID, err er
 	for _, w := range t.Writes {
 		size += 64 + len(w.Key) + len(w.Value)
 	}
-	mergeable := size <= 4<<10
+	for r := range t.Ranges {
+		size += 64 + len(r.Prefix) + len(r.Start) + len(r.End)
+	}
+	// A prefix may hold thousands of keys, which other callers should not wait for.
+	mergeable := size <= 4<<10 && len(t.DeletePrefixes) == 0
 	err = c.write(ctx, func(a attempt) error {
 		if mergeable {
 			mergeable = false
@@ -103,7 +118,10 @@ func (c *Client) Commit(ctx context.Context, t Commit) (tid tidemark.TID, err er
 		return err
 	})
 	if err == nil && len(body.Writes) > 0 {
-		c.wrote(sent, tid, body.Writes, t.IdempotencyKey == "")
+		c.wrote(sent, tid, body.Writes[len(t.DeletePrefixes):], t.IdempotencyKey == "")
+		if len(t.DeletePrefixes) > 0 {
+			c.awaitInvalidation(ctx, tid)
+		}
 	} else if refusal, ok := errors.AsType[*tidemark.Error](err); ok {
 		c.learn(sent, func(note func(tidemark.Key, tidemark.TID)) {
 			for _, conflict := range refusal.Conflicts {

@@ -16,16 +16,31 @@ import (
 )
 
 // Prefetch brings keys into the cache with few requests. If they do not all fit, the last ones stay.
-func (c *Client) Prefetch(ctx context.Context, keys ...tidemark.Key) (err error) {
+func (c *Client) Prefetch(ctx context.Context, keys ...tidemark.Key) error {
+	if err := validate(keys); err != nil || c.cache.off() {
+		return err
+	}
+	return c.loadInBatches(ctx, keys, latest, c.cache.largest, func([]Object) {})
+}
+
+func validate(keys []tidemark.Key) (err error) {
 	for _, key := range keys {
 		err = cmp.Or(err, key.Validate())
 	}
+	return err
+}
+
+// loadInBatches is loadMany for any number of valid keys, with retries.
+func (c *Client) loadInBatches(ctx context.Context, keys []tidemark.Key, before tidemark.TID, maxSize int64, emit func([]Object)) (err error) {
 	var batches batcher
-	for err == nil && len(keys) > 0 && !c.cache.off() {
+	for err == nil && len(keys) > 0 {
 		err = c.retry(ctx, func(a attempt) error {
 			left := len(keys)
 			err := batches.send(left, func(n int) error {
-				return a.loadMany(ctx, keys[:n], latest, c.cache.largest, func(part []Object) { keys = keys[len(part):] })
+				return a.loadMany(ctx, keys[:n], before, maxSize, func(part []Object) {
+					keys = keys[len(part):]
+					emit(part)
+				})
 			})
 			if len(keys) < left && isTransient(err) {
 				// The rest has a timeout of its own.
@@ -36,6 +51,9 @@ func (c *Client) Prefetch(ctx context.Context, keys ...tidemark.Key) (err error)
 	}
 	return err
 }
+
+// sharedSize is the largest value that a load takes in a reply with others. A larger one gets a request of its own, which can be resumed.
+const sharedSize = 256 << 10
 
 // partBytes is how much of a reply's values is gathered before it is cached and handed on.
 const partBytes = 256 << 10
@@ -168,7 +186,7 @@ func (c *Client) sendLoadGroup(loads []*load) {
 		a.began = min(a.began, l.began)
 	}
 	objects := make([]Object, 0, len(keys))
-	err := a.loadMany(c.life, keys, loads[0].before, 256<<10, func(part []Object) { objects = append(objects, part...) })
+	err := a.loadMany(c.life, keys, loads[0].before, sharedSize, func(part []Object) { objects = append(objects, part...) })
 	for _, l := range loads {
 		switch place := places[l.key]; {
 		case place < len(objects):

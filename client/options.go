@@ -41,7 +41,7 @@ type Options struct {
 	DiscardInsteadOfVerify bool
 
 	// Timeout is how long a call waits out an outage or, if a second or more, a silent server; 30 s if zero.
-	// It does not limit a transfer that moves, nor a commit, listing or pack while the server answers others.
+	// It does not limit a transfer that moves, nor a write, listing, usage or pack while the server answers others.
 	Timeout time.Duration
 	// OnState is told of each change of state, in order. It must not block or call the client.
 	OnState func(State)

@@ -35,6 +35,8 @@ type request struct {
 	field string
 	// slow marks work that may take longer than the timeout. It is waited for while the server answers others.
 	slow bool
+	// costly marks slow work that silence is usual for, and that each copy adds to.
+	costly bool
 	// once marks one that must not reach two nodes whole, and held one that had better not.
 	once, held bool
 	// pinned keeps it to the attempt's own session.

@@ -54,6 +54,8 @@ func (x *exchange) pause(s *session) time.Duration {
 	least, steady := c.patience, mostCopies
 	if at := c.rescued.get(); at > 0 && now()-at < c.silence {
 		least, steady = c.patience/4, 5*mostCopies
+	} else if x.costly {
+		least, steady = c.silence/4, 1
 	}
 	// A tick comes a little before the time that it is due.
 	pause := max(least-c.patience/8, min(2*time.Duration(s.latency.Load()), c.silence/4))

@@ -4,9 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"math/rand/v2"
-	"slices"
-	"time"
+	"iter"
 
 	"github.com/tidemark-db/tidemark"
 )
@@ -27,7 +25,7 @@ func (s *Snapshot) TID() tidemark.TID { return s.at.cursor }
 func (s *Snapshot) Load(ctx context.Context, key tidemark.Key) (Object, error) {
 	o, err := s.client.LoadBefore(ctx, key, s.at.cursor+1)
 	switch {
-	case s.client.ticket().resets != s.at.resets:
+	case s.voided() != nil:
 		return Object{}, errVoided
 	case err == nil:
 		s.reads[key] = o.TID
@@ -36,6 +34,86 @@ func (s *Snapshot) Load(ctx context.Context, key tidemark.Key) (Object, error) {
 	}
 	o.Stale = s.stale
 	return o, err
+}
+
+// voided fails if the store's history has been rewound since the snapshot was taken.
+func (s *Snapshot) voided() error {
+	if s.client.ticket().resets != s.at.resets {
+		return errVoided
+	}
+	return nil
+}
+
+// LoadMany returns an object for each key, in their order and with few requests.
+// A key that is absent is no error: its object's Exists is false.
+func (s *Snapshot) LoadMany(ctx context.Context, keys ...tidemark.Key) ([]Object, error) {
+	if err := validate(keys); err != nil {
+		return nil, err
+	}
+	objects := make([]Object, len(keys))
+	var missing []tidemark.Key
+	var places []int
+	for i, key := range keys {
+		if !s.client.cached(&objects[i], key, s.at.cursor+1) {
+			missing, places = append(missing, key), append(places, i)
+		}
+	}
+	err := s.client.loadInBatches(ctx, missing, s.at.cursor+1, sharedSize, func(part []Object) {
+		for _, o := range part {
+			objects[places[0]], places = o, places[1:]
+		}
+	})
+	for i := 0; i < len(objects) && err == nil; i++ {
+		o := &objects[i]
+		if o.Size != int64(len(o.Value)) {
+			*o, err = s.Load(ctx, o.Key)
+		} else if s.reads[o.Key], o.Stale = 0, s.stale; o.Exists() {
+			s.reads[o.Key] = o.TID
+		}
+	}
+	if err = cmp.Or(s.voided(), err); err != nil {
+		return nil, err
+	}
+	return objects, nil
+}
+
+// Revisions is LoadMany without the values, however large those are.
+func (s *Snapshot) Revisions(ctx context.Context, keys ...tidemark.Key) ([]tidemark.Revision, error) {
+	if err := validate(keys); err != nil {
+		return nil, err
+	}
+	revisions := make([]tidemark.Revision, 0, len(keys))
+	err := s.client.loadInBatches(ctx, keys, s.at.cursor+1, 0, func(part []Object) {
+		for _, o := range part {
+			revisions = append(revisions, o.Revision)
+		}
+	})
+	if err = cmp.Or(s.voided(), err); err != nil {
+		return nil, err
+	}
+	return revisions, nil
+}
+
+// List is [Client.Scan] in the snapshot.
+func (s *Snapshot) List(ctx context.Context, q Query) iter.Seq2[Listed, error] {
+	return limited(q.Limit, s.scan(ctx, q))
+}
+
+func (s *Snapshot) scan(ctx context.Context, q Query) iter.Seq2[Listed, error] {
+	return func(yield func(Listed, error) bool) {
+		for e, err := range s.client.scan(ctx, q, s.at.cursor+1) {
+			if err = cmp.Or(s.voided(), err); err != nil {
+				yield(Listed{}, err)
+				return
+			}
+			if !yield(e, nil) {
+				return
+			}
+		}
+		if err := s.voided(); err != nil {
+			yield(Listed{}, err)
+		}
+	}
 }
 
 // View calls fn with a snapshot that includes every commit acknowledged before.
@@ -53,67 +131,6 @@ func (c *Client) View(ctx context.Context, fn func(*Snapshot) error) error {
 		}
 		if err := fn(&Snapshot{client: c, at: at, reads: map[tidemark.Key]tidemark.TID{}, stale: readOnly}); !errors.Is(err, errVoided) {
 			return err
-		}
-	}
-}
-
-// Tx is a snapshot, and the writes to be committed on top of it.
-type Tx struct {
-	snapshot *Snapshot
-	// Annotation goes into the log.
-	Annotation tidemark.Annotation
-	writes     []Write
-	places     map[tidemark.Key]int
-}
-
-// Load returns what the transaction has written to a key, or else its revision in the snapshot.
-// The former has no tid yet, and is given the largest there is.
-func (t *Tx) Load(ctx context.Context, key tidemark.Key) (Object, error) {
-	i, written := t.places[key]
-	if !written {
-		return t.snapshot.Load(ctx, key)
-	}
-	w := t.writes[i]
-	o := Object{Revision: tidemark.Revision{Key: key, TID: latest, Deleted: w.Delete}}
-	if w.Delete {
-		return o, tidemark.ErrDeleted.Errorf("key %q is deleted by this transaction", key)
-	}
-	if o.Value, o.Size, o.ContentType = slices.Clone(w.Value), int64(len(w.Value)), cmp.Or(w.ContentType, octetStream); w.Blob != "" {
-		return o, tidemark.ErrInvalidRequest.Errorf("key %q is set to a blob, which cannot be read before its commit", key)
-	}
-	return o, nil
-}
-
-// Write adds a write, in place of any earlier one to its key.
-func (t *Tx) Write(w Write) {
-	w.Value = slices.Clone(w.Value)
-	if i, written := t.places[w.Key]; written {
-		t.writes[i] = w
-		return
-	}
-	t.places[w.Key], t.writes = len(t.writes), append(t.writes, w)
-}
-
-// Update calls fn and commits its writes, provided that what it loaded is still
-// current. If not, it calls fn again, until ctx ends. The tid is zero if fn wrote nothing.
-func (c *Client) Update(ctx context.Context, fn func(*Tx) error) (tidemark.TID, error) {
-	for pause := time.Millisecond; ; pause = min(2*pause, 100*time.Millisecond) {
-		var tx *Tx
-		err := c.View(ctx, func(s *Snapshot) error {
-			tx = &Tx{snapshot: s, places: map[tidemark.Key]int{}}
-			return fn(tx)
-		})
-		if err != nil || len(tx.writes) == 0 {
-			return 0, err
-		}
-		tid, err := c.Commit(ctx, Commit{Writes: tx.writes, Reads: tx.snapshot.reads, Annotation: tx.Annotation})
-		if !errors.Is(err, tidemark.ErrConflict) {
-			return tid, err
-		}
-		select {
-		case <-time.After(rand.N(pause)):
-		case <-ctx.Done():
-			return 0, ctx.Err()
 		}
 	}
 }
