@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -84,6 +85,15 @@ type before struct{ tid tidemark.TID }
 func (b *before) UnmarshalText(text []byte) (err error) {
 	b.tid, err = tidemark.ParseBefore(string(text))
 	return err
+}
+
+// pin returns a bound that gives several reads the same state, as none or one in the future would not.
+func (b before) pin(ctx context.Context, c *client.Client) (pinned tidemark.TID, err error) {
+	err = c.View(ctx, func(s *client.Snapshot) error {
+		pinned = min(cmp.Or(b.tid, s.TID()+1), s.TID()+1)
+		return nil
+	})
+	return pinned, err
 }
 
 // annotationFlags are those of a command that commits.

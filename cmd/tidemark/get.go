@@ -34,7 +34,7 @@ func (cmd *getCommand) Run(ctx context.Context, s streams) error {
 		}
 		defer value.Close()
 		if !cmd.JSON {
-			_, err = io.Copy(s.out, withProgress(s, value))
+			_, err = io.Copy(s.out, newProgress(s).of(value))
 			return err
 		}
 		data, err := io.ReadAll(value)

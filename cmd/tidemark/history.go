@@ -24,12 +24,14 @@ func (*historyCommand) Help() string {
 
 func (cmd *historyCommand) Run(ctx context.Context, s streams) error {
 	return cmd.with(ctx, s, func(c *client.Client) error {
-		return showTable(s, &cmd.clientFlags, "TID\tTIME\tSIZE\tUSER\tDESCRIPTION", cmd.Limit, c.History(ctx, cmd.Key), func(r client.HistoryEntry) []string {
+		return showTable(s, &cmd.clientFlags, "TID\tTIME\tSIZE\tUSER\tDESCRIPTION\tMETA", cmd.Limit, c.History(ctx, cmd.Key), func(r client.HistoryEntry) []string {
 			size := humanize.IBytes(uint64(r.Size))
 			if r.Deleted {
 				size = "deleted"
+			} else if r.Erased {
+				size = "erased"
 			}
-			return []string{r.TID.String(), when(r.TID), size, printable(cmp.Or(r.User, r.Identity)), printable(r.Description)}
+			return []string{r.TID.String(), when(r.TID), size, printable(cmp.Or(r.User, r.Identity)), printable(r.Description), printable(string(r.Meta))}
 		})
 	})
 }

@@ -28,10 +28,15 @@ type cli struct {
 	Put     putCommand     `cmd:"" group:"Client" help:"Write a value."`
 	Rm      rmCommand      `cmd:"" group:"Client" help:"Delete a key."`
 	Ls      lsCommand      `cmd:"" group:"Client" help:"List keys."`
+	Du      duCommand      `cmd:"" group:"Client" help:"Count the keys and bytes under a prefix."`
 	History historyCommand `cmd:"" group:"Client" help:"List the revisions of a key."`
 	Log     logCommand     `cmd:"" group:"Client" help:"List transactions, newest first."`
 	Watch   watchCommand   `cmd:"" group:"Client" help:"Print changes as they happen, across outages."`
 	Undo    undoCommand    `cmd:"" group:"Client" help:"Reverse a transaction."`
+	Revert  revertCommand  `cmd:"" group:"Client" help:"Put a prefix back as it was."`
+	Erase   eraseCommand   `cmd:"" group:"Client" help:"Destroy the past values of a key."`
+	Export  exportCommand  `cmd:"" group:"Client" help:"Write the keys and values under a prefix as JSON lines."`
+	Import  importCommand  `cmd:"" group:"Client" help:"Store the lines of an export, or a folder of files."`
 	Pack    packCommand    `cmd:"" group:"Client" help:"Drop old revisions."`
 	Status  statusCommand  `cmd:"" group:"Client" help:"Describe the store."`
 	Warm    warmCommand    `cmd:"" group:"Client" help:"Fill the caches with a tree of the WebDAV origin."`

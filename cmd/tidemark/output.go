@@ -4,9 +4,7 @@ import (
 	"cmp"
 	"encoding/json"
 	"fmt"
-	"io"
 	"iter"
-	"os"
 	"strconv"
 	"strings"
 	"text/tabwriter"
@@ -16,6 +14,7 @@ import (
 	"github.com/dustin/go-humanize"
 
 	"github.com/tidemark-db/tidemark"
+	"github.com/tidemark-db/tidemark/client"
 )
 
 // printable quotes text that a terminal might obey, or show as something else.
@@ -72,32 +71,26 @@ func describeChange(c tidemark.Change) string {
 	return "put " + printable(string(c.Key))
 }
 
-// progress reports on a transfer that has taken over a second, if standard error is a terminal.
-type progress struct {
-	io.Reader
-	terminal io.Writer
-	done     uint64
-	due      time.Time
-	shown    bool
+// keys counts them in words.
+func keys[N int | int64](n N) string { return counted(int64(n), "key") }
+
+func counted(n int64, thing string) string {
+	if n == 1 {
+		return "1 " + thing
+	}
+	return humanize.Comma(n) + " " + thing + "s"
 }
 
-func withProgress(s streams, r io.Reader) io.Reader {
-	if file, ok := s.err.(*os.File); ok {
-		if info, err := file.Stat(); err == nil && info.Mode()&os.ModeCharDevice != 0 {
-			return &progress{Reader: r, terminal: file, due: time.Now().Add(time.Second)}
-		}
-	}
-	return r
-}
+// remark tells the user something that is no part of the output.
+func remark(s streams, format string, args ...any) { complain(s, fmt.Errorf(format, args...)) }
 
-func (p *progress) Read(buffer []byte) (int, error) {
-	n, err := p.Reader.Read(buffer)
-	p.done += uint64(n)
-	if err != nil && p.shown {
-		_, _ = fmt.Fprint(p.terminal, "\r\x1b[K")
-	} else if err == nil && time.Now().After(p.due) {
-		p.due, p.shown = time.Now().Add(200*time.Millisecond), true
-		_, _ = fmt.Fprintf(p.terminal, "\r%s\x1b[K", humanize.IBytes(p.done))
+// showChanged prints the tid of a write to many keys, unless it found nothing to do and has none.
+func showChanged(s streams, f *clientFlags, verb string, done client.Changed) error {
+	result := map[string]int64{verb: int64(done.Keys)}
+	if done.TID != 0 {
+		result["tid"] = int64(done.TID)
+	} else if !f.JSON {
+		return nil
 	}
-	return n, err
+	return show(s, f, result, done.TID.String())
 }

@@ -13,6 +13,9 @@ import (
 	"github.com/tidemark-db/tidemark/client"
 )
 
+// smallValue is the size up to which a command holds a value in memory, and sends it with its commit.
+const smallValue = 1 << 20
+
 type putCommand struct {
 	clientFlags
 	annotationFlags
@@ -34,12 +37,8 @@ func (cmd *putCommand) Run(ctx context.Context, s streams) error {
 		return err
 	}
 	if cmd.File != "" && cmd.File != "-" {
-		var file *os.File
-		// Opening a named pipe waits for its writer.
-		if err := interruptible(ctx, func() (err error) {
-			file, err = os.Open(cmd.File)
-			return err
-		}); err != nil {
+		file, err := openFile(ctx, cmd.File, os.O_RDONLY)
+		if err != nil {
 			return err
 		}
 		defer file.Close()
@@ -47,10 +46,9 @@ func (cmd *putCommand) Run(ctx context.Context, s streams) error {
 	}
 	return cmd.with(ctx, s, func(c *client.Client) error {
 		write := client.Write{Key: cmd.Key, ContentType: cmp.Or(cmd.ContentType, mime.TypeByExtension(filepath.Ext(cmd.File)))}
-		const small = 1 << 20
 		var err error
-		if write.Value, err = io.ReadAll(io.LimitReader(s.in, small)); err == nil && len(write.Value) == small {
-			write.Blob, err = c.Upload(ctx, withProgress(s, io.MultiReader(bytes.NewReader(write.Value), s.in)))
+		if write.Value, err = io.ReadAll(io.LimitReader(s.in, smallValue)); err == nil && len(write.Value) == smallValue {
+			write.Blob, err = c.Upload(ctx, newProgress(s).of(io.MultiReader(bytes.NewReader(write.Value), s.in)))
 			write.Value = nil
 		}
 		if err != nil {
