@@ -39,7 +39,7 @@ func (r Range) through(e Listed, reverse bool) Range {
 	switch key := string(e.Key); {
 	case reverse:
 		r.Start = max(r.Start, key)
-	case e.Folder || len(key) == longestKey:
+	case e.Folder:
 		r.End = earlierEnd(r.End, prefixEnd(key))
 	default:
 		// No key has a character below the space.
