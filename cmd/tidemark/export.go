@@ -9,6 +9,7 @@ import (
 	"io"
 	"os"
 	"strings"
+	"sync"
 
 	"github.com/dustin/go-humanize"
 
@@ -45,7 +46,7 @@ type exported struct {
 
 func (cmd *exportCommand) Run(ctx context.Context, s streams) error {
 	var done exported
-	if cmd.Output == "" || cmd.Output == "-" {
+	if cmd.Output == "" || cmd.Output == "-" || isFile(s.out, cmd.Output) {
 		return cmd.write(ctx, s, s.out, &done)
 	}
 	if err := writeWhole(ctx, cmd.Output, func(file *os.File) error {
@@ -69,14 +70,18 @@ func (cmd *exportCommand) write(ctx context.Context, s streams, out io.Writer, d
 		meter = new(progress)
 	}
 	defer meter.hide()
-	return cmd.with(ctx, s, func(c *client.Client) error {
-		lines := jsonl.NewWriter(out)
-		err := cmd.walk(ctx, s, c, lines, meter, done)
-		if err != nil && !isTerminal(out) {
-			lines.Abandon()
-		}
-		return cmp.Or(err, lines.Flush())
+	// writing is held by a walk, which an interruption leaves behind if its output is blocked.
+	var writing sync.Mutex
+	lines := jsonl.NewWriter(out)
+	err := cmd.with(ctx, s, func(c *client.Client) error {
+		writing.Lock()
+		defer writing.Unlock()
+		return cmp.Or(cmd.walk(ctx, s, c, lines, meter, done), lines.Flush())
 	})
+	if err != nil && !isTerminal(out) && writing.TryLock() {
+		_ = interruptible(ctx, lines.Abandon)
+	}
+	return err
 }
 
 func (cmd *exportCommand) walk(ctx context.Context, s streams, c *client.Client, lines *jsonl.Writer, meter *progress, done *exported) (err error) {

@@ -20,6 +20,17 @@ func openFile(ctx context.Context, name string, flag int) (*os.File, error) {
 	return file, nil
 }
 
+// isFile reports whether a name, such as /dev/stdout, leads to an open stream.
+func isFile(stream any, name string) bool {
+	file, ok := stream.(*os.File)
+	if !ok {
+		return false
+	}
+	opened, _ := file.Stat()
+	named, _ := os.Stat(name)
+	return os.SameFile(opened, named)
+}
+
 // writeWhole has fn write a file, which gets its name only once it is complete. A pipe or a device is written as it is.
 func writeWhole(ctx context.Context, name string, fn func(*os.File) error) error {
 	mode := os.FileMode(0o666)

@@ -61,9 +61,12 @@ func (cmd *importCommand) Run(ctx context.Context, s streams) error {
 		err = cmp.Or(to.flush(ctx), err)
 		meter.hide()
 		summary := fmt.Sprintf("imported %s (%s), %s unchanged", keys(to.done.Written), humanize.IBytes(uint64(to.done.Size)), humanize.Comma(to.done.Unchanged))
-		if err == nil {
+		switch {
+		case err == nil:
 			return show(s, &cmd.clientFlags, to.done, summary)
-		} else if to.done.Written > 0 {
+		case ctx.Err() != nil:
+			return fmt.Errorf("interrupted, having %s: run it again for the rest", summary)
+		case to.done.Written > 0:
 			return fmt.Errorf("%w; before that, %s", err, summary)
 		}
 		return err

@@ -76,9 +76,9 @@ func (w *Writer) write(data []byte) error {
 func (w *Writer) Flush() error { return w.out.Flush() }
 
 // Abandon ends an output that is not, with a line that is no JSON, so that no program takes it for complete.
-func (w *Writer) Abandon() {
+func (w *Writer) Abandon() error {
 	_ = w.write([]byte("\n" + abandoned + "\n"))
-	_ = w.Flush()
+	return w.Flush()
 }
 
 const abandoned = "INCOMPLETE: the export failed here"
