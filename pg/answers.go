@@ -37,7 +37,7 @@ type answer struct {
 
 func (a *answer) settle(sub *submission) {
 	sub.result, sub.err = Result{TID: tidemark.TID(a.TID), Existed: a.Existed}, a.refusal(sub)
-	if !a.Repeated {
+	if sub.repeated = a.Repeated; !a.Repeated {
 		sub.result.Planned = sub.planned
 	} else if sub.err == nil && len(a.Failures) > 0 {
 		sub.result.Planned = int(a.Failures[0])

@@ -51,13 +51,10 @@ func (a *batchArgs) add(n int, sub *submission) {
 		a.addCheck(n, i == len(conditions)-1, c)
 	}
 	for i, r := range sub.ranges {
-		a.ranges.begin(n).int4(i + 1).text(r.low).text(r.high)
-		if r.exclusive {
-			a.ranges.int8OrNull(0)
-		} else {
-			a.ranges.int8(int64(r.asOf))
+		if !r.skip {
+			a.ranges.begin(n).int4(i + 1).text(r.low).text(r.high).int8(int64(r.asOf)).int8(int64(r.since)).textOrNull(string(r.changed)).
+				int4(sub.rangeBudget()).int4OrNull(int(r.hold.Milliseconds())).textOrNull(sub.holder).end()
 		}
-		a.ranges.int8(int64(r.since)).textOrNull(string(r.changed)).int4(sub.rangeBudget()).textOrNull(sub.holder).end()
 	}
 	for i := range sub.Writes {
 		w := &sub.Writes[i]

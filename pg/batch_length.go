@@ -58,7 +58,7 @@ func (so *batchSoFar) admits(sub *submission) bool {
 		return true
 	}
 	for _, r := range sub.ranges {
-		if slices.ContainsFunc(so.votedRanges, func(voted rangeCheck) bool { return (r.exclusive || voted.exclusive) && r.overlaps(voted.bounds) }) {
+		if slices.ContainsFunc(so.votedRanges, func(voted rangeCheck) bool { return voted.hold > 0 && r.overlaps(voted.bounds) }) {
 			return false
 		}
 	}
@@ -102,7 +102,9 @@ func (sub *submission) operations() int {
 func (sub *submission) bytes() int {
 	bytes := len(sub.Description) + len(sub.Meta)
 	for i := range sub.Writes {
-		bytes += len(sub.Writes[i].Value)
+		if bytes += len(sub.Writes[i].Value); sub.Writes[i].copyOf != 0 && sub.Writes[i].size <= InlineLimit {
+			bytes += int(sub.Writes[i].size)
+		}
 	}
 	return bytes
 }

@@ -167,6 +167,8 @@ type submission struct {
 
 	result Result
 	err    error
+	// repeated tells that the outcome is that of an earlier submission.
+	repeated bool
 }
 
 func newSubmission(c Commit) *submission {
@@ -182,28 +184,30 @@ var errLocked = tidemark.ErrLocked.Errorf(
 // submit stages the submissions and sends them.
 func (s *Store) submit(ctx context.Context, subs ...*submission) {
 	ready := make([]*submission, 0, len(subs))
-	var clearing []*submission
 	for _, sub := range subs {
 		if sub.err = s.stage(ctx, sub); sub.err == nil && sub.Clear == nil {
 			ready = append(ready, sub)
 		} else if sub.err == nil {
-			clearing = append(clearing, sub)
+			s.send(ctx, ready...)
+			ready = ready[:0]
+			s.sendPlanned(ctx, sub, s.clearing(sub))
 		}
 	}
 	s.send(ctx, ready...)
-	for _, sub := range clearing {
-		s.sendPlanned(ctx, sub, sub.Clear, s.planClearing(sub))
-	}
 	for _, sub := range subs {
-		if sub.err != nil && !errors.Is(sub.err, tidemark.ErrOutcomeUnknown) {
+		if sub.repeated || sub.err != nil && !errors.Is(sub.err, tidemark.ErrOutcomeUnknown) {
 			s.Release(ctx, sub.uploads...)
 		}
 	}
 }
 
 // send sends staged submissions until none is locked out or undecided.
-func (s *Store) send(ctx context.Context, waiting ...*submission) {
-	deadline := time.Now().Add(2 * s.config.TransactionTimeout)
+func (s *Store) send(ctx context.Context, subs ...*submission) {
+	s.sendUntil(ctx, time.Now().Add(2*s.config.TransactionTimeout), subs...)
+}
+
+// sendUntil is send with the time at which to give up on a lock.
+func (s *Store) sendUntil(ctx context.Context, deadline time.Time, waiting ...*submission) {
 	for pause := 5 * time.Millisecond; len(waiting) > 0; pause = min(2*pause, 200*time.Millisecond) {
 		unlocked := s.unlocked.wait()
 		s.commits.Do(waiting...)
@@ -213,7 +217,7 @@ func (s *Store) send(ctx context.Context, waiting ...*submission) {
 				if sub.err = s.searchRanges(ctx, sub); sub.err == nil {
 					searched = append(searched, sub)
 				}
-			} else if errors.Is(sub.err, tidemark.ErrLocked) && sub.holder == "" && time.Now().Before(deadline) {
+			} else if errors.Is(sub.err, tidemark.ErrLocked) && time.Now().Before(deadline) {
 				locked = append(locked, sub)
 			}
 		}

@@ -9,6 +9,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/jackc/pgx/v5"
+
 	"github.com/tidemark-db/tidemark"
 )
 
@@ -45,6 +47,9 @@ func (s *Store) Erase(ctx context.Context, key tidemark.Key, c Commit) (erased i
 		err := s.run(ctx, s.writes, s.routines.call(`CALL erase_step($1::jsonb, $2::text, $3::text, $4::bigint, $5::bigint)`,
 			string(key), marker, int64(sub.result.TID), *at).into(&at, &count, &released, &began))
 		if err == nil {
+			released, err = s.withCopies(ctx, released)
+		}
+		if err == nil {
 			err = s.awaitCollected(ctx, released, began)
 		}
 		if erased += count; err != nil {
@@ -59,6 +64,46 @@ func (s *Store) Erase(ctx context.Context, key tidemark.Key, c Commit) (erased i
 	tally := &submission{kind: kindCheck, idempotency: sub.idempotency + " done", fingerprint: sub.fingerprint, planned: erased}
 	s.send(ctx, tally)
 	return tally.result.Planned, tally.err
+}
+
+// strayBlobsSQL goes through $3 of the blobs that are yet to fall due, and pairs those that nothing uses with any of $4 of their size.
+const strayBlobsSQL = `
+	WITH recent AS MATERIALIZED (
+	    SELECT id, size, state, expires_at FROM blobs WHERE expires_at >= $1 AND (expires_at, id) > ($1, $2) ORDER BY expires_at, id LIMIT $3)
+	SELECT r.id, r.expires_at, r.size, CASE WHEN r.state = 'sealed' AND r.id <> ALL ($4) THEN ARRAY(
+	           SELECT b.id FROM blobs b WHERE b.id = ANY ($4) AND b.size = r.size AND NOT EXISTS (SELECT FROM revisions v WHERE v.blob = r.id)) END
+	FROM recent r ORDER BY r.expires_at, r.id`
+
+// withCopies adds to some blobs, and makes due, the unused ones that have the same bytes, as a retry or an abandoned vote leaves.
+func (s *Store) withCopies(ctx context.Context, ids []string) ([]string, error) {
+	type stray struct {
+		ID      string
+		Expires time.Time
+		Size    int64
+		Alike   []string
+	}
+	var copies []string
+	for last, more := (stray{}), len(ids) > 0; more; {
+		var strays []stray
+		if err := s.run(ctx, s.scans, collect(&strays, pgx.RowToStructByPos[stray], query(strayBlobsSQL, last.Expires, last.ID, changedStep, ids))); err != nil {
+			return nil, err
+		}
+		for _, last = range strays {
+			for _, id := range last.Alike {
+				if same, err := s.sameBlobs(ctx, id, last.ID, last.Size); err != nil {
+					return nil, err
+				} else if same {
+					copies = append(copies, last.ID)
+					break
+				}
+			}
+		}
+		more = len(strays) == changedStep
+	}
+	if copies == nil {
+		return ids, nil
+	}
+	return append(ids, copies...), s.run(ctx, s.writes, query(`UPDATE blobs SET expires_at = now() WHERE id = ANY ($1)`, copies))
 }
 
 // awaitCollected returns once each of some blobs, which fell due at a time, is gone or has been found to be in use.

@@ -6,54 +6,116 @@ import (
 	"errors"
 	"math"
 	"slices"
+	"strings"
+	"time"
 
 	"github.com/tidemark-db/tidemark"
 )
 
-// plan works out writes from the state of some spans at a cursor.
-type plan func(ctx context.Context, at Cursor) ([]Write, error)
+// plan is writes that are worked out from the state of some spans.
+type plan struct {
+	spans []bounds
+	// whole returns the writes at a cursor, and some those for only some keys. There may be no more than limit.
+	whole func(ctx context.Context, at Cursor) ([]Write, error)
+	some  func(ctx context.Context, at Cursor, keys []string) ([]Write, error)
+	limit int
+	// maxKeys is the flag's value that the limit comes from.
+	maxKeys int
 
-// sendPlanned sends a staged submission with a plan's writes before its own, on condition that the spans have not changed since
-// it was made. The work is thus done outside the commit lock. If writers keep getting in between, it locks the spans while it plans.
-func (s *Store) sendPlanned(ctx context.Context, sub *submission, spans []Span, makePlan plan) {
+	// writes are right at the cursor, if that is set.
+	writes []Write
+	at     Cursor
+}
+
+// update brings a plan up to the present. It works out again only the keys that have changed, if it can tell those.
+func (s *Store) update(ctx context.Context, p *plan) (err error) {
+	var now Head
+	if err := s.run(ctx, s.loads, query(`SELECT `+headColumns+` FROM current_store() s`, int64(p.at.TID)).into(now.targets()...)); err != nil {
+		return err
+	}
+	from, changed := p.at, []string(nil)
+	patchable := now.Break(from) == "" && from.TID >= now.PackHorizon
+	if p.at = (Cursor{}); patchable {
+		changed, err = findChanged(ctx, s, now.Cursor, p.spans, from.TID, maxSeen, asTheyAre)
+	}
+	if err == nil && (!patchable || len(changed) > maxSeen) {
+		p.writes, err = p.whole(ctx, now.Cursor)
+	} else if err == nil {
+		slices.Sort(changed)
+		p.writes = slices.DeleteFunc(p.writes, func(w Write) bool { _, found := slices.BinarySearch(changed, string(w.Key)); return found })
+		for keys := range slices.Chunk(changed, changedStep) {
+			writes, err := p.some(ctx, now.Cursor, keys)
+			if p.writes = append(p.writes, writes...); err != nil {
+				return err
+			}
+		}
+	}
+	if err == nil && patchable {
+		// A pack that began meanwhile may have hidden a change.
+		var head Head
+		if head, err = s.head(ctx); err == nil && from.TID < head.PackHorizon {
+			err = ErrRewound
+		}
+	}
+	if err != nil {
+		return err
+	} else if len(p.writes) > p.limit {
+		return errTooManyKeys(p.maxKeys)
+	}
+	sortByKey(p.writes)
+	p.at = now.Cursor
+	return nil
+}
+
+func sortByKey(writes []Write) {
+	slices.SortFunc(writes, func(a, b Write) int { return strings.Compare(string(a.Key), string(b.Key)) })
+}
+
+// firstHold is how long a hold first waits for the votes within it to end.
+const firstHold = 500 * time.Millisecond
+
+// sendPlanned sends a staged submission with a plan's writes before its own, on condition that the plan's spans have not
+// changed since. The work is thus done outside the commit lock. If others keep getting in between, it holds the spans
+// for a moment. Between holds it lets go for a while, since it may be waiting for someone who waits for it.
+func (s *Store) sendPlanned(ctx context.Context, sub *submission, p *plan) {
 	// The fingerprint has been taken, and what follows may differ in a repeat.
 	sub.Derived = true
 	own, given, kind := sub.Writes, sub.ranges, sub.kind
 	var unplanned bool
-	attempt := func() (overtaken bool) {
-		now, err := s.head(ctx)
-		var writes []Write
-		if err == nil {
-			writes, err = makePlan(ctx, now.Cursor)
+	// try waits for locks until a time, and reports whether the submission is settled.
+	try := func(until time.Time) bool {
+		if sub.err = s.update(ctx, p); sub.err != nil {
+			unplanned = !errors.Is(sub.err, ErrRewound)
+			return unplanned
 		}
-		if unplanned = err != nil; unplanned {
-			sub.err = err
-			return errors.Is(err, ErrRewound) && s.Writable() == nil
+		sub.Writes, sub.planned, sub.ranges, sub.failedRange = slices.Concat(p.writes, own), len(p.writes), slices.Clone(given), 0
+		for _, b := range p.spans {
+			sub.ranges = append(sub.ranges, rangeCheck{bounds: b, asOf: p.at.TID, since: p.at.TID})
 		}
-		sub.Writes, sub.planned, sub.ranges, sub.failedRange = append(writes, own...), len(writes), slices.Clip(given), 0
-		for _, span := range spans {
-			sub.ranges = append(sub.ranges, rangeCheck{bounds: span.bounds(), asOf: now.TID, since: now.TID})
-		}
-		if sub.kind = kind; kind != kindVote && len(sub.Writes) == 0 {
+		if sub.kind, sub.searches = kind, 0; kind != kindVote && len(sub.Writes) == 0 {
 			sub.kind = kindCheck
 		}
-		s.send(ctx, sub)
-		return sub.failedRange > len(given) || sub.holder != "" && errors.Is(sub.err, tidemark.ErrLocked)
+		s.sendUntil(ctx, until, sub)
+		return sub.failedRange <= len(given) && !errors.Is(sub.err, tidemark.ErrLocked)
 	}
-	for tries := 1; ; tries++ {
-		// Every other try, so that one which waits for a vote's lock holds none of its own.
-		var overtaken bool
-		if tries%2 == 1 {
-			overtaken = attempt()
-		} else if err := s.holding(ctx, sub, spans, func() { overtaken = attempt() }); err != nil {
+	settled := try(time.Time{})
+	deadline := time.Now().Add(2 * s.config.TransactionTimeout)
+	for hold := firstHold; !settled; hold = min(2*hold, max(s.config.TransactionTimeout/2, firstHold)) {
+		// This also leaves little to work out under the hold.
+		if settled = try(time.Time{}); settled {
+			break
+		}
+		release, err := s.hold(ctx, sub, p.spans, hold, deadline)
+		if err != nil {
 			sub.err = err
+			return
 		}
-		if !overtaken {
-			break
+		for until := time.Now().Add(hold); !settled && time.Now().Before(until) && ctx.Err() == nil; {
+			settled = try(until)
 		}
-		if tries == maxPlans {
-			sub.err = tidemark.ErrUnavailable.Errorf("the prefix kept changing while the transaction was being worked out, and nothing was written: try again")
-			break
+		if release(); !settled && (time.Now().After(deadline) || !sleep(ctx, firstHold/2, nil)) {
+			sub.err = errLocked
+			return
 		}
 	}
 	if unplanned && sub.idempotency != "" {
@@ -61,26 +123,24 @@ func (s *Store) sendPlanned(ctx context.Context, sub *submission, spans []Span, 
 	}
 }
 
-const maxPlans = 12
-
-// holding calls fn while a vote keeps other writers out of some spans. If the node dies, the vote times out as any other.
-func (s *Store) holding(ctx context.Context, sub *submission, spans []Span, fn func()) error {
-	hold := &submission{Commit: Commit{Identity: sub.Identity}, kind: kindVote, prepared: rand.Text()}
-	for _, span := range spans {
-		hold.ranges = append(hold.ranges, rangeCheck{bounds: span.bounds(), exclusive: true})
+// hold has a vote keep other writers out of some spans. If the node dies, that times out soon after it would have let go.
+func (s *Store) hold(ctx context.Context, sub *submission, spans []bounds, duration time.Duration, deadline time.Time) (release func(), _ error) {
+	vote := &submission{Commit: Commit{Identity: sub.Identity}, kind: kindVote, prepared: rand.Text()}
+	for _, b := range spans {
+		vote.ranges = append(vote.ranges, rangeCheck{bounds: b, hold: 2*duration + 2*time.Second})
 	}
-	if s.send(ctx, hold); errors.Is(hold.err, tidemark.ErrOutcomeUnknown) {
-		return tidemark.ErrUnavailable.Errorf("the database failed before the transaction was sent, and nothing was written: try again")
-	} else if hold.err != nil {
-		return hold.err
+	if s.sendUntil(ctx, deadline, vote); errors.Is(vote.err, tidemark.ErrOutcomeUnknown) {
+		return nil, tidemark.ErrUnavailable.Errorf("the database failed before the transaction was sent, and nothing was written: try again")
+	} else if vote.err != nil {
+		return nil, vote.err
 	}
-	sub.holder = hold.prepared
-	fn()
-	sub.holder = ""
-	if err := s.Abort(context.WithoutCancel(ctx), hold.prepared); err != nil {
-		s.config.Logger.Warn("a prefix stays locked until the transaction timeout", "error", err)
-	}
-	return nil
+	sub.holder = vote.prepared
+	return func() {
+		sub.holder = ""
+		if err := s.Abort(context.WithoutCancel(ctx), vote.prepared); err != nil {
+			s.config.Logger.Debug("a prefix stays locked until its hold times out", "error", err)
+		}
+	}, nil
 }
 
 // recall gives a submission that could not be planned the result that its idempotency key has had, if any.
@@ -97,7 +157,7 @@ func (s *Store) recall(ctx context.Context, sub *submission) {
 
 func errTooManyKeys(limit int) error {
 	return tidemark.ErrInvalidRequest.Errorf("this would change more than %d keys (--max-keys) in one transaction, so nothing was changed: "+
-		"do it in steps, by narrower prefixes or with start and end", limit)
+		"do it in steps, by narrower prefixes", limit)
 }
 
 func keyLimit(maxKeys int) int {
@@ -107,30 +167,46 @@ func keyLimit(maxKeys int) int {
 	return maxKeys
 }
 
-// planClearing deletes the live keys in a submission's spans, but for those that it writes itself.
-func (s *Store) planClearing(sub *submission) plan {
-	own, limit := sub.Writes, keyLimit(sub.MaxKeys)
-	return func(ctx context.Context, at Cursor) (deletions []Write, err error) {
-		covered := make(map[tidemark.Key]bool, len(own))
-		for i := range own {
-			covered[own[i].Key] = true
+// clearing is the plan that deletes the live keys in a submission's spans, but for those that it writes itself.
+func (s *Store) clearing(sub *submission) *plan {
+	p, own := &plan{limit: keyLimit(sub.MaxKeys) - len(sub.Writes), maxKeys: sub.MaxKeys}, map[tidemark.Key]bool{}
+	for i := range sub.Writes {
+		own[sub.Writes[i].Key] = true
+	}
+	for _, span := range sub.Clear {
+		p.spans = append(p.spans, span.bounds())
+	}
+	p.spans = merge(p.spans)
+	add := func(deletions []Write, key tidemark.Key) []Write {
+		if own[key] {
+			return deletions
 		}
-		for _, span := range sub.Clear {
-			q := ListQuery{Space: tidemark.Objects, Prefix: span.Prefix, Start: span.Start, End: span.End, Before: Latest, Limit: changedStep}
-			for more := true; more; {
+		return append(deletions, Write{Space: tidemark.Objects, Key: key, Deleted: true})
+	}
+	p.whole = func(ctx context.Context, at Cursor) (deletions []Write, _ error) {
+		for _, b := range p.spans {
+			q := ListQuery{Space: tidemark.Objects, Start: b.low, End: b.high, Before: Latest, Limit: changedStep}
+			for more := b.low < b.high; more && len(deletions) <= p.limit; {
 				found, err := s.List(ctx, at, q)
-				for _, r := range found {
-					if q.After = r.Key; !covered[r.Key] {
-						covered[r.Key], deletions = true, append(deletions, Write{Space: tidemark.Objects, Key: r.Key, Deleted: true})
-					}
-				}
-				if more = len(found) == q.Limit; err != nil {
+				if err != nil {
 					return nil, err
-				} else if len(covered) > limit {
-					return nil, errTooManyKeys(limit)
 				}
+				for _, r := range found {
+					q.After, deletions = r.Key, add(deletions, r.Key)
+				}
+				more = len(found) == q.Limit
 			}
 		}
 		return deletions, nil
 	}
+	p.some = func(ctx context.Context, at Cursor, keys []string) (deletions []Write, _ error) {
+		heads, _, err := s.Heads(ctx, at, tidemark.Objects, keys)
+		for i, head := range heads {
+			if head.Exists() {
+				deletions = add(deletions, tidemark.Key(keys[i]))
+			}
+		}
+		return deletions, err
+	}
+	return p
 }

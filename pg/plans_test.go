@@ -2,6 +2,7 @@ package pg
 
 import (
 	"context"
+	"fmt"
 	"regexp"
 	"strconv"
 	"strings"
@@ -43,7 +44,8 @@ func TestStatementsTouchFewPagesOfAMillionRevisions(t *testing.T) {
 	pgtest.Exec(t, database, `INSERT INTO revisions (tid, size, space, deleted, purged, key)
 		SELECT $1::bigint + i, 1, 1 + i % 3, false, false, 'cached/' || i FROM generate_series(1, 100000) i`, pgtest.FirstTID)
 
-	middle := strconv.Itoa(pgtest.FirstTID + 500_000)
+	middle, last := strconv.Itoa(pgtest.FirstTID+500_000), strconv.Itoa(pgtest.FirstTID+999_990)
+	const rangeSQL = `SELECT answer_ranges(NULL, ARRAY[(1, 1, $1::text, $2::text, $3::bigint, $3, NULL, 256, NULL, NULL)::batch_range])`
 	for name, q := range map[string]struct {
 		sql, args, index string
 		most             int
@@ -55,8 +57,8 @@ func TestStatementsTouchFewPagesOfAMillionRevisions(t *testing.T) {
 		"a folder":       {listSQL, "0, '', '', " + middle + ", " + middle + "9, false, 50, 2050, '', '/', '', '0'", "revisions_pkey", 30},
 		"usage":          {usageSQL, "'k/', 'k0', " + middle + ", 5000", "revisions_pkey", 10_000},
 		"changed keys":   {changedSQL, "'k/', 'k0', " + middle + ", " + middle + "9, 100", "revisions_pkey", 1500},
-		"a short log":    {`SELECT find_change($1, $2, $3, $4)`, "'k/', 'k0', " + middle + "9, 256", "", 300},
-		"a long log":     {`SELECT find_change($1, $2, $3, $4)`, "'none/', 'none0', " + middle + ", 256", "", 300},
+		"a short log":    {rangeSQL, "'k/', 'k0', " + last, "", 400},
+		"a long log":     {rangeSQL, "'none/', 'none0', " + middle, "", 400},
 		"replay":         {logSQL, middle + ", 1000, 1000000", "transactions_pkey", 1500},
 		"a dry run":      {dryRunSQL, "'k/0005000', 0, " + middle + ", 2000", "revisions_pkey", 5000},
 		"an eviction":    {cacheHeadsSQL, "2, 'cached/5', 1, 1000", "revisions_pkey", 10_000},
@@ -104,6 +106,23 @@ func TestCommitBesideALargeVoteLooksOnlyAtItsOwnKeys(t *testing.T) {
 	}
 	send(t, s, large)
 	if pages := rival(); pages == 0 || pages > 2000 {
+		t.Errorf("it touches %d pages", pages)
+	}
+}
+
+func TestCommitBesideVotesOfManyRangesLooksAtFewOfThem(t *testing.T) {
+	t.Parallel()
+	s := open(t, pgtest.NewDatabase(t))
+	for v := range 10 {
+		many := vote()
+		for i := range maxRanges {
+			many.Ranges = append(many.Ranges, since(fmt.Sprintf("r/%03d/%d/", i, v), 0))
+		}
+		send(t, s, many)
+	}
+	const sql = `SELECT answer_range_locks(NULL, ARRAY[(1, 0, $1::text, false, false, 0, '', '', '', 0, 0)::batch_write], NULL, NULL)`
+	explain(t, s, sql, "'r/500'")
+	if _, pages := explain(t, s, sql, "'r/500'"); pages == 0 || pages > 200 {
 		t.Errorf("it touches %d pages", pages)
 	}
 }

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/jackc/pgx/v5"
 
@@ -23,40 +24,61 @@ const maxRanges = 1000
 type rangeCheck struct {
 	bounds
 	asOf, since tidemark.TID
-	changed     tidemark.Key
-	// exclusive asks a vote for a lock, and checks nothing.
-	exclusive bool
+	// changed is a key that is known to fail the range, and skip tells that another range has one.
+	changed tidemark.Key
+	skip    bool
+	// hold, if set, asks a vote to lock the range against all others for that long, and checks nothing.
+	hold time.Duration
 }
 
 // errUndecided never reaches a user.
 var errUndecided = errors.New("a range and the log since it was read are both too long to search under the commit lock")
 
-// rangeBudget bounds the time under the commit lock. It grows for a submission that the log keeps outrunning.
+// maxSearches is how often the log may outrun the search of a submission's ranges.
+const maxSearches = 8
+
+// rangeBudget bounds the keys that a submission visits under the commit lock. It grows a little for one that the log outruns.
 func (sub *submission) rangeBudget() int {
-	return max(256/len(sub.ranges), 16) << min(2*max(sub.searches-1, 0), 16)
+	return (256 + 2*len(sub.ranges)) << min(max(sub.searches-1, 0), 4)
 }
 
 // searchRanges searches a submission's ranges up to the present, so that only the newest of the log is left for the commit.
 func (s *Store) searchRanges(ctx context.Context, sub *submission) error {
-	sub.searches++
+	if sub.searches++; sub.searches > maxSearches {
+		return tidemark.ErrUnavailable.Errorf("the store changes faster than this transaction's ranges can be searched, and nothing was written: narrow them, or try again")
+	}
 	now, err := s.head(ctx)
 	if err != nil {
 		return err
 	}
-	for i := range sub.ranges {
-		r := &sub.ranges[i]
-		keys, err := findChanged(ctx, s, now.Cursor, r.bounds, r.since, 0, func(keys []string) ([]string, error) { return keys, nil })
+	bySince := map[tidemark.TID][]bounds{}
+	for _, r := range sub.ranges {
+		bySince[r.since] = append(bySince[r.since], r.bounds)
+	}
+	for since, spans := range bySince {
+		keys, err := findChanged(ctx, s, now.Cursor, merge(spans), since, 0, asTheyAre)
 		if err != nil {
 			return err
 		}
-		if len(keys) > 0 {
-			r.changed = tidemark.Key(keys[0])
-			return nil
+		for i := range sub.ranges {
+			switch r := &sub.ranges[i]; {
+			case r.since != since:
+			case len(keys) == 0:
+				r.since = max(since, now.TID)
+			case r.contains(tidemark.Key(keys[0])):
+				// The other ranges no longer matter, and must not leave the submission undecided.
+				for j := range sub.ranges {
+					sub.ranges[j].skip = j != i
+				}
+				r.changed = tidemark.Key(keys[0])
+				return nil
+			}
 		}
-		r.since = max(r.since, now.TID)
 	}
 	return nil
 }
+
+func asTheyAre(keys []string) ([]string, error) { return keys, nil }
 
 func (s *Store) head(ctx context.Context) (head Head, err error) {
 	err = s.run(ctx, s.loads, query(`SELECT `+stateColumns+` FROM current_store() s`).into(head.stateTargets()...))
@@ -75,11 +97,11 @@ const changedSQL = `
 
 const changedStep = 1000
 
-// findChanged returns what judge makes of the keys within bounds that changed after a tid and up to the cursor. It stops early
+// findChanged returns what judge makes of the keys within merged bounds that changed after a tid and up to the cursor. It stops early
 // once it has more than most results. It reads the log and the range in turns, and goes by whichever ends first.
 // It is for the caller to make sure that no pack has passed the tid.
-func findChanged[T any](ctx context.Context, s *Store, at Cursor, b bounds, since tidemark.TID, most int, judge func([]string) ([]T, error)) ([]T, error) {
-	steps := [...]func() (keys []string, more bool, err error){s.changedByLog(ctx, at, b, since), s.changedByKey(ctx, at, b, since)}
+func findChanged[T any](ctx context.Context, s *Store, at Cursor, spans []bounds, since tidemark.TID, most int, judge func([]string) ([]T, error)) ([]T, error) {
+	steps := [...]func() (keys []string, more bool, err error){s.changedByLog(ctx, at, spans, since), s.changedByKey(ctx, at, slices.Clone(spans), since)}
 	var results [len(steps)][]T
 	for turn := 0; ; turn = (turn + 1) % len(steps) {
 		keys, more, err := steps[turn]()
@@ -101,7 +123,7 @@ func findChanged[T any](ctx context.Context, s *Store, at Cursor, b bounds, sinc
 // maxSeen bounds the keys that a walk of the log remembers. Past it, only the walk of the range goes on.
 const maxSeen = 200_000
 
-func (s *Store) changedByLog(ctx context.Context, at Cursor, b bounds, since tidemark.TID) func() ([]string, bool, error) {
+func (s *Store) changedByLog(ctx context.Context, at Cursor, spans []bounds, since tidemark.TID) func() ([]string, bool, error) {
 	seen := map[string]bool{}
 	return func() (keys []string, more bool, err error) {
 		if len(seen) > maxSeen {
@@ -113,7 +135,7 @@ func (s *Store) changedByLog(ctx context.Context, at Cursor, b bounds, since tid
 		}
 		for _, t := range page.Transactions {
 			for _, c := range t.Changes {
-				if t.TID <= at.TID && c.Space == tidemark.Objects && b.contains(c.Key) && !seen[string(c.Key)] {
+				if t.TID <= at.TID && c.Space == tidemark.Objects && anyContains(spans, c.Key) && !seen[string(c.Key)] {
 					// The key is a slice of the whole entry.
 					keys = append(keys, strings.Clone(string(c.Key)))
 					seen[keys[len(keys)-1]] = true
@@ -125,18 +147,22 @@ func (s *Store) changedByLog(ctx context.Context, at Cursor, b bounds, since tid
 	}
 }
 
-func (s *Store) changedByKey(ctx context.Context, at Cursor, b bounds, since tidemark.TID) func() ([]string, bool, error) {
+func (s *Store) changedByKey(ctx context.Context, at Cursor, spans []bounds, since tidemark.TID) func() ([]string, bool, error) {
 	type visit struct {
 		Key     string
 		Changed bool
 	}
 	return func() (keys []string, more bool, err error) {
+		b := &spans[0]
 		visits, _, err := readAt(ctx, s, at, pgx.RowToStructByPos[visit], changedSQL, b.low, b.high, int64(since), int64(at.TID), changedStep)
 		for _, v := range visits {
 			if b.low = after(v.Key); v.Changed {
 				keys = append(keys, v.Key)
 			}
 		}
-		return keys, len(visits) == changedStep, err
+		if len(visits) < changedStep {
+			spans = spans[1:]
+		}
+		return keys, len(spans) > 0, err
 	}
 }

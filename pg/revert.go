@@ -3,7 +3,6 @@ package pg
 import (
 	"cmp"
 	"context"
-	"slices"
 	"strings"
 
 	"github.com/jackc/pgx/v5"
@@ -21,8 +20,14 @@ func (s *Store) Revert(ctx context.Context, prefix string, before tidemark.TID, 
 	if err := s.stage(ctx, sub); err != nil {
 		return Result{}, err
 	}
-	s.sendPlanned(ctx, sub, spans, func(ctx context.Context, at Cursor) ([]Write, error) {
-		return s.PlanRevert(ctx, at, prefix, before, c.MaxKeys)
+	s.sendPlanned(ctx, sub, &plan{
+		spans: []bounds{spans[0].bounds()}, limit: keyLimit(c.MaxKeys), maxKeys: c.MaxKeys,
+		whole: func(ctx context.Context, at Cursor) ([]Write, error) {
+			return s.PlanRevert(ctx, at, prefix, before, c.MaxKeys)
+		},
+		some: func(ctx context.Context, at Cursor, keys []string) ([]Write, error) {
+			return s.restoring(ctx, at, keys, before)
+		},
 	})
 	return sub.result, sub.err
 }
@@ -54,7 +59,7 @@ func (s *Store) PlanRevert(ctx context.Context, at Cursor, prefix string, before
 	if err := readable(); err != nil || before > at.TID {
 		return nil, err
 	}
-	writes, err := findChanged(ctx, s, at, span.bounds(), before-1, limit, func(keys []string) ([]Write, error) {
+	writes, err := findChanged(ctx, s, at, []bounds{span.bounds()}, before-1, limit, func(keys []string) ([]Write, error) {
 		return s.restoring(ctx, at, keys, before)
 	})
 	// A pack that began meanwhile may have taken what was read.
@@ -64,7 +69,7 @@ func (s *Store) PlanRevert(ctx context.Context, at Cursor, prefix string, before
 	if len(writes) > limit {
 		return nil, errTooManyKeys(limit)
 	}
-	slices.SortFunc(writes, func(a, b Write) int { return strings.Compare(string(a.Key), string(b.Key)) })
+	sortByKey(writes)
 	return writes, nil
 }
 
@@ -75,7 +80,7 @@ func (s *Store) restoring(ctx context.Context, at Cursor, keys []string, before 
 		TID, Size         int64
 		PastBlob, NewBlob string
 	}
-	found, _, err := readAt(ctx, s, at, pgx.RowToStructByPos[difference], revertSQL, keys, int64(before), int64(at.TID))
+	found, _, err := readAt(ctx, s, at, pgx.RowToStructByPos[difference], revertSQL, keys, int64(min(before, at.TID+1)), int64(at.TID))
 	for _, d := range found {
 		same := false
 		if strings.HasPrefix(d.PastBlob, erasedMarker) {
@@ -84,7 +89,7 @@ func (s *Store) restoring(ctx context.Context, at Cursor, keys []string, before 
 			same, err = s.sameBlobs(ctx, d.PastBlob, d.NewBlob, d.Size)
 		}
 		if !same {
-			writes = append(writes, Write{Space: tidemark.Objects, Key: d.Key, Deleted: d.TID == 0, copyOf: tidemark.TID(d.TID)})
+			writes = append(writes, Write{Space: tidemark.Objects, Key: d.Key, Deleted: d.TID == 0, copyOf: tidemark.TID(d.TID), size: d.Size})
 		}
 	}
 	return writes, err

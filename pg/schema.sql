@@ -196,8 +196,8 @@ $$;
 -- FUNCTION end_vote(vote text, new_state text, new_tid bigint) RETURNS void
 -- PROCEDURE erase_step(settings jsonb, of_key text, marker text, bound bigint, INOUT at_tid bigint, INOUT erased integer, INOUT released text[], INOUT began timestamp with time zone)
 -- FUNCTION expire_oldest_votes() RETURNS boolean
--- FUNCTION find_change(low text, high text, since bigint, budget integer, OUT key text, OUT decided boolean) RETURNS record
 -- FUNCTION finish_vote(step batch_step, own_tid bigint) RETURNS batch_answer
+-- FUNCTION first_within(keys text[], low text, high text) RETURNS text
 -- FUNCTION free_cache_revisions(INOUT at_space smallint, INOUT at_key text, INOUT at_tid bigint) RETURNS record
 -- FUNCTION keys_used(writes batch_write[], checks batch_check[]) RETURNS TABLE(n integer, space smallint, key text, writing boolean)
 -- FUNCTION lock_history() RETURNS void
@@ -205,6 +205,7 @@ $$;
 -- FUNCTION new_answer(n integer, outcome commit_outcome, tid bigint, existed boolean, prepared text, failures bigint[], repeated boolean) RETURNS batch_answer
 -- FUNCTION pack_step(first bigint, last bigint, horizon bigint, keys text[], tids bigint[], cleared boolean[], OUT dropped bigint, OUT bytes bigint) RETURNS record
 -- FUNCTION raise_mark(which text, new_value bigint) RETURNS void
+-- FUNCTION range_lock_before(vote text, bound text) RETURNS TABLE(high text)
 -- FUNCTION range_space() RETURNS smallint
 -- FUNCTION record_votes(answers batch_answer[], steps batch_step[], entries batch_entry[], writes batch_write[], payload bytea, checks batch_check[], ranges batch_range[], vote_timeout interval) RETURNS batch_answer[]
 -- FUNCTION remember_answers(answers batch_answer[], requests batch_request[], base_tid bigint, existing integer[]) RETURNS void

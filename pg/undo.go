@@ -32,13 +32,13 @@ func (s *Store) Undo(ctx context.Context, undone tidemark.Transaction, c Commit)
 	// What is read here cannot change except by a pack, and the first check catches that.
 	err := s.run(ctx, s.scans, collect(&c.Writes, func(row pgx.CollectableRow) (Write, error) {
 		w := Write{Space: tidemark.Objects}
-		err := row.Scan(&w.Key, &w.copyOf)
+		err := row.Scan(&w.Key, &w.copyOf, &w.size)
 		w.Deleted = w.copyOf == 0
 		return w, err
 	}, query(`
-		SELECT k.key, coalesce((SELECT CASE WHEN deleted THEN 0 ELSE tid END FROM revisions r
-		                        WHERE r.space = 0 AND r.key = k.key AND r.tid < $2 ORDER BY r.tid DESC LIMIT 1), 0)
-		FROM unnest($1::text[]) k (key)`, keys, int64(undone.TID))))
+		SELECT k.key, CASE WHEN r.deleted IS FALSE THEN r.tid ELSE 0 END, coalesce(r.size, 0)
+		FROM unnest($1::text[]) k (key) LEFT JOIN LATERAL (
+		    SELECT tid, deleted, size FROM revisions r WHERE r.space = 0 AND r.key = k.key AND r.tid < $2 ORDER BY r.tid DESC LIMIT 1) r ON true`, keys, int64(undone.TID))))
 	if err != nil {
 		return 0, err
 	}
@@ -59,7 +59,7 @@ func (s *Store) Undo(ctx context.Context, undone tidemark.Transaction, c Commit)
 		for i := range refusal.Conflicts {
 			refusal.Conflicts[i].ExpectedTID = undone.TID
 		}
-		refusal.Detail = fmt.Sprintf("key %q no longer holds what transaction %d wrote (%d in conflict in all), so nothing was undone: "+
+		refusal.Detail = fmt.Sprintf("key %q no longer holds what transaction %d wrote, or that has been erased (%d in conflict in all), so nothing was undone: "+
 			"undo the later changes first, or revert a prefix to before=%[2]d", refusal.Conflicts[0].Key, undone.TID, len(refusal.Conflicts))
 	}
 	return sub.result.TID, sub.err

@@ -1,39 +1,46 @@
--- Answers the submissions that write within a range which a vote has locked, and those that
--- have a range in which a vote writes. Locks on two ranges are rivals if either is exclusive.
+-- Answers the submissions that write within a range which a vote has locked, and those that have a range in which a vote
+-- writes. A hold is a rival of every range. It is granted beside other votes, so that it can keep new ones out while those end.
 CREATE FUNCTION answer_range_locks(answers batch_answer[], writes batch_write[], ranges batch_range[], steps batch_step[])
 RETURNS batch_answer[] LANGUAGE plpgsql AS $$
 DECLARE
-    oldest text;
-    held   record;
-    rival  int;
+    oldest  text;
+    vote    record;
+    rival   int;
+    written text[];
 BEGIN
     SELECT vote_stamp(m.value) INTO oldest FROM mark_of('votes') m;
-    FOR held IN
-        SELECT l.prepared, l.exclusive, split_part(l.key, E'\n', 2) AS low, split_part(l.key, E'\n', 3) AS high
-        FROM prepared_locks l WHERE l.space = ANY (ARRAY[range_space()]) AND l.key >= oldest ORDER BY l.space, l.key
+    -- A vote's ranges are apart and in order, so it takes two lookups to learn where they lie, and one to test a key.
+    FOR vote IN
+        WITH RECURSIVE votes AS (
+            SELECT oldest COLLATE "C" AS id, NULL::text COLLATE "C" AS low, false AS exclusive
+            UNION ALL
+            SELECT l.prepared, split_part(l.key, E'\n', 2), l.exclusive FROM votes v, LATERAL (
+                SELECT * FROM prepared_locks l WHERE l.space = ANY (ARRAY[range_space()]) AND l.key > v.id || E'\x0b' ORDER BY l.space, l.key LIMIT 1) l)
+        SELECT v.*, (SELECT r.high FROM range_lock_before(v.id, NULL) r) AS high FROM votes v WHERE v.low IS NOT NULL
     LOOP
         FOR rival IN
-            (SELECT w.n FROM unnest(writes) w
-             WHERE w.key COLLATE "C" >= held.low AND w.key COLLATE "C" < held.high AND w.space = space_number('objects')
-             UNION
-             SELECT r.n FROM unnest(ranges) r
-             WHERE (held.exclusive OR r.as_of IS NULL) AND r.low COLLATE "C" < held.high AND r.high COLLATE "C" > held.low)
+            SELECT used.n FROM (
+                SELECT w.n, w.key COLLATE "C" AS low, w.key COLLATE "C" || E'\x1f' AS high FROM unnest(writes) w
+                WHERE w.key COLLATE "C" >= vote.low AND w.key COLLATE "C" < vote.high AND w.space = space_number('objects')
+                UNION ALL
+                SELECT r.n, r.low, r.high FROM unnest(ranges) r WHERE vote.exclusive OFFSET 0) used
+            WHERE (SELECT r.high > used.low FROM range_lock_before(vote.id, used.high) r)
             EXCEPT SELECT s.n FROM unnest(steps) s WHERE s.kind = 'finish'
-            EXCEPT SELECT r.n FROM unnest(ranges) r WHERE r.holder = held.prepared
+            EXCEPT SELECT r.n FROM unnest(ranges) r WHERE r.holder = vote.id
         LOOP
-            EXIT WHEN vote_state(held.prepared) IS DISTINCT FROM 'voted';
+            EXIT WHEN vote_state(vote.id) IS DISTINCT FROM 'voted';
             answers[rival] := coalesce(answers[rival], new_answer(rival, 'locked'));
         END LOOP;
     END LOOP;
 
     IF ranges IS NULL THEN RETURN answers; END IF;
-    FOR rival IN
-        SELECT r.n FROM unnest(ranges) r
-        WHERE (SELECT true FROM prepared_locks l
-               WHERE l.space = ANY (ARRAY[space_number('objects')]) AND l.key >= r.low AND l.key < r.high
-                 AND l.prepared >= oldest AND l.exclusive AND vote_state(l.prepared) = 'voted'
-               ORDER BY l.space, l.key LIMIT 1)
-    LOOP
+    -- By vote, which passes no lock that ended before the oldest open one began.
+    SELECT array_agg(key ORDER BY key COLLATE "C") INTO written FROM (
+        SELECT l.prepared, array_agg(l.key) AS keys
+        FROM (SELECT * FROM prepared_locks l WHERE l.prepared >= oldest ORDER BY l.prepared OFFSET 0) l
+        WHERE l.exclusive AND l.space = space_number('objects') GROUP BY l.prepared OFFSET 0) v, unnest(v.keys) key
+    WHERE vote_state(v.prepared) = 'voted';
+    FOR rival IN SELECT r.n FROM unnest(ranges) r WHERE r.hold_ms IS NULL AND first_within(written, r.low, r.high) IS NOT NULL LOOP
         answers[rival] := coalesce(answers[rival], new_answer(rival, 'locked'));
     END LOOP;
     RETURN answers;

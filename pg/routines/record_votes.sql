@@ -27,9 +27,16 @@ BEGIN
     FROM keys_used(writes, checks) u WHERE ids[u.n] IS NOT NULL GROUP BY u.n, u.space, u.key;
 
     IF ranges IS NOT NULL THEN
+        -- Ranges that touch become one.
         INSERT INTO prepared_locks (prepared, space, key, exclusive)
-        SELECT DISTINCT ids[r.n], range_space(), concat_ws(E'\n', ids[r.n], r.low, r.high), r.as_of IS NULL
-        FROM unnest(ranges) r WHERE ids[r.n] IS NOT NULL;
+        SELECT ids[r.n], range_space(), concat_ws(E'\n', ids[r.n], min(r.low), max(r.high)), bool_or(r.hold)
+        FROM (SELECT *, count(*) FILTER (WHERE apart) OVER (PARTITION BY n ORDER BY low) AS run FROM (
+                  SELECT *, low > max(high) OVER (PARTITION BY n ORDER BY low ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING) AS apart
+                  FROM (SELECT n, low COLLATE "C", high COLLATE "C", hold_ms IS NOT NULL AS hold FROM unnest(ranges) WHERE ids[n] IS NOT NULL) r) r) r
+        GROUP BY r.n, r.run;
+
+        UPDATE prepared p SET expires_at = clock_timestamp() + h.ms * interval '1 ms'
+        FROM (SELECT n, max(hold_ms) AS ms FROM unnest(ranges) WHERE hold_ms IS NOT NULL GROUP BY n) h WHERE p.id = ids[h.n];
     END IF;
 
     INSERT INTO prepared_writes (prepared, position, size, deleted, key, content_type, blob, value)

@@ -38,13 +38,15 @@ CREATE TYPE batch_check AS (
 -- tally is how many writes the node worked out for it, which a repeat is told again.
 CREATE TYPE batch_request AS (n int, key bytea, fingerprint bytea, derived boolean, tally int);
 
--- The condition that no object from low up to high has changed after as_of. With no as_of, it asks a vote to lock them exclusively.
+-- The condition that no object from low up to high has changed after as_of.
 CREATE TYPE batch_range AS (
     n int, position int, low text, high text, as_of bigint,
     -- The node has searched up to the tid "since" already, or has found the key "changed".
     since bigint, changed text,
-    -- How many keys may be visited under the commit lock.
+    -- How many keys the submission may visit under the commit lock.
     budget int,
+    -- If set, the range is no condition: it asks a vote to hold it against all others for that long.
+    hold_ms int,
     -- A vote whose locks are the submission's own.
     holder text);
 
