@@ -63,7 +63,7 @@ func (c *Client) load(ctx context.Context, o *Object, key tidemark.Key, before t
 		return l.err
 	})
 	if err != nil {
-		return err
+		return readAt(before, err)
 	}
 	*o = l.object
 	return o.miss()
@@ -84,7 +84,7 @@ func (c *Client) Stream(ctx context.Context, key tidemark.Key, before tidemark.T
 		})
 	}
 	if err != nil {
-		return Object{}, nil, err
+		return Object{}, nil, readAt(before, err)
 	}
 	if err = o.miss(); err == nil && value == nil {
 		value, o.Value = io.NopCloser(bytes.NewReader(o.Value)), nil

@@ -49,7 +49,7 @@ func (c *Client) loadInBatches(ctx context.Context, keys []tidemark.Key, before 
 			return err
 		})
 	}
-	return err
+	return readAt(before, err)
 }
 
 // sharedSize is the largest value that a load takes in a reply with others. A larger one gets a request of its own, which can be resumed.

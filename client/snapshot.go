@@ -94,7 +94,7 @@ func (s *Snapshot) Revisions(ctx context.Context, keys ...tidemark.Key) ([]tidem
 	return revisions, nil
 }
 
-// List is [Client.Scan] in the snapshot.
+// List is [Client.Scan] in the snapshot. A value that has been erased since fails it, as it would a load.
 func (s *Snapshot) List(ctx context.Context, q Query) iter.Seq2[Listed, error] {
 	return limited(q.Limit, s.scan(ctx, q))
 }
@@ -102,6 +102,10 @@ func (s *Snapshot) List(ctx context.Context, q Query) iter.Seq2[Listed, error] {
 func (s *Snapshot) scan(ctx context.Context, q Query) iter.Seq2[Listed, error] {
 	return func(yield func(Listed, error) bool) {
 		for e, err := range s.client.scan(ctx, q, s.at.cursor+1) {
+			if e.Erased {
+				// Only a value that has been replaced since the snapshot can be erased.
+				err = readAt(s.at.cursor+1, tidemark.ErrPacked.Errorf("the value of %q at tid %d has been erased", e.Key, e.TID))
+			}
 			if err = cmp.Or(s.voided(), err); err != nil {
 				yield(Listed{}, err)
 				return
@@ -116,10 +120,30 @@ func (s *Snapshot) scan(ctx context.Context, q Query) iter.Seq2[Listed, error] {
 	}
 }
 
-// View calls fn with a snapshot that includes every commit acknowledged before.
-// If the store's history is rewound meanwhile, fn's loads fail and it is called again.
+// packedRead is a [tidemark.ErrPacked] with the bound of its read, which tells a snapshot's own from one of another time.
+type packedRead struct {
+	error
+	before tidemark.TID
+}
+
+func (p packedRead) Unwrap() error { return p.error }
+
+// readAt notes a read's bound in its error, if that is about a state which is no longer kept.
+func readAt(before tidemark.TID, err error) error {
+	if errors.Is(err, tidemark.ErrPacked) {
+		return packedRead{err, before}
+	}
+	return err
+}
+
+// mostOvertaken is how many snapshots a call may lose to packs and erases. Work that takes longer than the store keeps its history would lose them all.
+const mostOvertaken = 10
+
+// View calls fn with a snapshot that includes every commit acknowledged before. If the store's history is
+// rewound meanwhile, or a pack or an erase overtakes the snapshot, fn's reads fail, and if it returns
+// their error it is called again. After ten overtaken snapshots, View returns that [tidemark.ErrPacked].
 func (c *Client) View(ctx context.Context, fn func(*Snapshot) error) error {
-	for {
+	for overtaken := 0; ; {
 		before := c.ticket()
 		readOnly, err := c.sync(ctx)
 		if err != nil {
@@ -129,7 +153,13 @@ func (c *Client) View(ctx context.Context, fn func(*Snapshot) error) error {
 		if at.resets != before.resets {
 			continue
 		}
-		if err := fn(&Snapshot{client: c, at: at, reads: map[tidemark.Key]tidemark.TID{}, stale: readOnly}); !errors.Is(err, errVoided) {
+		err = fn(&Snapshot{client: c, at: at, reads: map[tidemark.Key]tidemark.TID{}, stale: readOnly})
+		if packed, ok := errors.AsType[packedRead](err); ok && packed.before == at.cursor+1 {
+			if overtaken++; overtaken < mostOvertaken {
+				continue
+			}
+		}
+		if !errors.Is(err, errVoided) {
 			return err
 		}
 	}
