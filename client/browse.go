@@ -3,31 +3,45 @@ package client
 import (
 	"cmp"
 	"context"
+	"errors"
 	"iter"
 	"maps"
 	"net/url"
+	"strconv"
 
 	"github.com/tidemark-db/tidemark"
 	"github.com/tidemark-db/tidemark/internal/wire"
 )
 
 // read makes a GET that is no older than what the client knows, which it also returns.
+// If a node has no room for a bulky page, it lowers the limit in the request's query.
 func read[T any](ctx context.Context, c *Client, r request) (decoded T, t ticket, err error) {
 	given := r.query
 	err = c.retry(ctx, func(a attempt) (err error) {
 		t = c.ticket()
 		r.query = t.fresh()
 		maps.Copy(r.query, given)
-		decoded, err = call[T](ctx, a, r)
+		for decoded, err = call[T](ctx, a, r); r.bulky && errors.Is(err, tidemark.ErrOverloaded) && pageSize(given) > 1; {
+			setGiven(given, "limit", pageSize(given)/2)
+			maps.Copy(r.query, given)
+			decoded, err = call[T](ctx, a, r)
+		}
 		return err
 	})
-	return decoded, t, err
+	before, _ := strconv.ParseInt(given.Get("before"), 10, 64)
+	return decoded, t, readAt(tidemark.TID(before), err)
+}
+
+func pageSize(query url.Values) int {
+	limit, _ := strconv.Atoi(query.Get("limit"))
+	return cmp.Or(limit, mostKeys)
 }
 
 // pages yields the entries of a list, and ends after the first error. shows tells of the revisions in an entry.
 func pages[P, E any](ctx context.Context, c *Client, r request, open func(P) ([]E, string), shows func(E, func(tidemark.Key, tidemark.TID))) iter.Seq2[E, error] {
 	return func(yield func(E, error) bool) {
-		for r := (request{path: r.path, key: r.key, query: maps.Clone(r.query), field: "as_of", slow: true}); ; {
+		fullSize := pageSize(r.query)
+		for r := (request{path: r.path, key: r.key, query: maps.Clone(r.query), field: "as_of", slow: true, bulky: r.bulky}); ; {
 			page, t, err := read[P](ctx, c, r)
 			if err != nil {
 				yield(*new(E), err)
@@ -46,6 +60,9 @@ func pages[P, E any](ctx context.Context, c *Client, r request, open func(P) ([]
 			}
 			if r.query.Set("cursor", cursor); cursor == "" {
 				return
+			}
+			if size := pageSize(r.query); size < fullSize {
+				setGiven(r.query, "limit", min(2*size, fullSize))
 			}
 		}
 	}

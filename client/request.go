@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"cmp"
 	"context"
+	"errors"
 	"io"
 	"net/http"
 	"net/url"
@@ -43,6 +44,8 @@ type request struct {
 	pinned bool
 	// resumable marks one whose reply can be given up early, and fetched on from elsewhere.
 	resumable bool
+	// bulky marks a page with values, whose JSON may be six times their size.
+	bulky bool
 }
 
 // isHeavy reports whether the body is to be held back until a node asks for it. That costs
@@ -76,7 +79,41 @@ func call[T any](ctx context.Context, a attempt, r request) (decoded T, err erro
 	if err != nil {
 		return decoded, err
 	}
+	if r.bulky && answer.StatusCode == http.StatusOK {
+		return decodeBulky[T](answer, r.field)
+	}
 	return decode[T](answer, r.field)
+}
+
+// decodeBulky is decode without holding the reply's text.
+func decodeBulky[T any](answer *reply, field string) (decoded T, err error) {
+	defer answer.Body.Close()
+	body := spotter{in: answer.Body, want: []byte(`"` + field + `"`)}
+	if err := fast.UnmarshalRead(&body, &decoded); err != nil || !body.found {
+		return decoded, cmp.Or(body.failure, foreign(answer.Response))
+	}
+	return decoded, nil
+}
+
+// spotter is a reader that notes whether some bytes have passed, and why it failed.
+type spotter struct {
+	in   io.Reader
+	want []byte
+	// tail is the last bytes read, in which want may have begun.
+	tail    []byte
+	found   bool
+	failure error
+}
+
+func (s *spotter) Read(p []byte) (int, error) {
+	n, err := s.in.Read(p[:min(len(p), 64<<10)])
+	s.tail = append(s.tail, p[:n]...)
+	s.found = s.found || bytes.Contains(s.tail, s.want)
+	s.tail = append(s.tail[:0], s.tail[max(len(s.tail)-len(s.want), 0):]...)
+	if !errors.Is(err, io.EOF) {
+		s.failure = err
+	}
+	return n, err
 }
 
 // decode reads and closes a reply whose JSON has a field.

@@ -108,7 +108,7 @@ func (c *Client) Scan(ctx context.Context, q Query, before tidemark.TID) iter.Se
 func (c *Client) scan(ctx context.Context, q Query, before tidemark.TID) iter.Seq2[Listed, error] {
 	return func(yield func(Listed, error) bool) {
 		shows := func(e Listed, note func(tidemark.Key, tidemark.TID)) { note(e.Key, max(e.TID, e.NextTID)) }
-		for e, err := range pages(ctx, c, request{path: "/v1/objects", query: q.parameters(before)}, q.entries, shows) {
+		for e, err := range pages(ctx, c, request{path: "/v1/objects", query: q.parameters(before), bulky: q.Values}, q.entries, shows) {
 			if err = cmp.Or(err, q.check(e)); err != nil {
 				yield(Listed{}, err)
 				return
