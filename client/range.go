@@ -3,6 +3,7 @@ package client
 import (
 	"cmp"
 	"fmt"
+	"math"
 	"net/url"
 	"slices"
 	"strings"
@@ -69,27 +70,69 @@ func prefixEnd(prefix string) string {
 	return ""
 }
 
-// mostRanges is how many a commit may have.
+// mostRanges is how many a commit may have, its deletes of prefixes included.
 const mostRanges = 1000
 
-// atMost returns up to n ranges that cover the given ones. If it must, it joins neighbours with what lies between them.
-func atMost(n int, ranges []Range) []Range {
-	first := func(r Range) string { return max(r.Prefix, r.Start) }
-	slices.SortFunc(ranges, func(a, b Range) int { return cmp.Or(cmp.Compare(first(a), first(b)), compareRanges(a, b)) })
+func (r Range) first() string { return max(r.Prefix, r.Start) }
+
+// beyond is above every key, since it is not UTF-8.
+const beyond = "\xff"
+
+func (r Range) end() string { return cmp.Or(earlierEnd(r.End, prefixEnd(r.Prefix)), beyond) }
+
+// gap is the keys from the end of all earlier ranges to the first of the one at a place.
+type gap struct {
+	place    int
+	from, to string
+}
+
+// closeness is the length of what a gap's bounds have in common, and greatest if it has no keys.
+func (g gap) closeness() (n int) {
+	if g.from >= g.to {
+		return math.MaxInt
+	}
+	for n < min(len(g.from), len(g.to)) && g.from[n] == g.to[n] {
+		n++
+	}
+	return n
+}
+
+func (g gap) holdsAny(sorted []string) bool {
+	at, _ := slices.BinarySearch(sorted, g.from)
+	return at < len(sorted) && sorted[at] < g.to
+}
+
+// join returns ranges that cover the given ones. While they are more than n, it joins the closest
+// neighbours with what lies between them, but never across a key to avoid: so more than n may remain.
+func join(ranges []Range, n int, avoid []string) []Range {
+	ranges = slices.SortedFunc(slices.Values(ranges), func(a, b Range) int { return cmp.Or(cmp.Compare(a.first(), b.first()), compareRanges(a, b)) })
 	if ranges = slices.Compact(ranges); len(ranges) <= n {
 		return ranges
 	}
+	avoid = slices.Sorted(slices.Values(avoid))
+	var gaps []gap
+	reach := ""
+	for i, r := range ranges {
+		if g := (gap{i, reach, r.first()}); i > 0 && !g.holdsAny(avoid) {
+			gaps = append(gaps, g)
+		}
+		reach = max(reach, r.end())
+	}
+	slices.SortStableFunc(gaps, func(a, b gap) int { return cmp.Compare(b.closeness(), a.closeness()) })
+	bridged := make([]bool, len(ranges))
+	for _, g := range gaps[:min(len(gaps), len(ranges)-n)] {
+		bridged[g.place] = true
+	}
 	var joined []Range
-	for group := range slices.Chunk(ranges, (len(ranges)+n-1)/n) {
-		ends := make([]string, len(group))
-		for i, r := range group {
-			ends[i] = earlierEnd(r.End, prefixEnd(r.Prefix))
+	for i, r := range ranges {
+		if bridged[i] {
+			last := joined[len(joined)-1]
+			joined, r = joined[:len(joined)-1], Range{Start: last.first(), End: max(last.end(), r.end())}
+			if r.End == beyond {
+				r.End = ""
+			}
 		}
-		hull := Range{Start: first(group[0])}
-		if !slices.Contains(ends, "") {
-			hull.End = slices.Max(ends)
-		}
-		joined = append(joined, hull)
+		joined = append(joined, r)
 	}
 	return joined
 }

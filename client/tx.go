@@ -5,7 +5,9 @@ import (
 	"context"
 	"errors"
 	"math/rand/v2"
+	"regexp"
 	"slices"
+	"strconv"
 	"strings"
 	"time"
 
@@ -121,18 +123,69 @@ func (t *Tx) DeletePrefix(prefix string) {
 	}
 }
 
-func (t *Tx) commit() Commit {
+// guards decides which ranges stand for an Update's listings, from what its commits have been told so far.
+type guards struct {
+	// maxKeys is a node's --max-keys, or zero while none has named it.
+	maxKeys int
+	// unrelated holds the keys that have caused a conflict only by lying between joined ranges.
+	unrelated []string
+}
+
+var maxKeysRefusal = regexp.MustCompile(`names more than (\d+) keys \(--max-keys\)`)
+
+// commit sends the transaction, and once more with fewer ranges if a node has no room for them.
+func (g *guards) commit(ctx context.Context, c *Client, t *Tx) (tidemark.TID, error) {
+	commit := Commit{Writes: t.writes, DeletePrefixes: t.prefixes, Reads: t.snapshot.reads, Ranges: g.ranges(t), Annotation: t.Annotation}
+	tid, err := c.Commit(ctx, commit)
+	if errors.Is(err, tidemark.ErrInvalidRequest) {
+		if match := maxKeysRefusal.FindStringSubmatch(err.Error()); match != nil {
+			g.maxKeys, _ = strconv.Atoi(match[1])
+			if fewer := g.ranges(t); len(fewer) < len(commit.Ranges) {
+				commit.Ranges = fewer
+				tid, err = c.Commit(ctx, commit)
+			}
+		}
+	}
+	for _, conflict := range conflicts(err) {
+		if _, read := commit.Reads[conflict.Key]; !read && !slices.ContainsFunc(t.listed, func(r Range) bool { return r.has(conflict.Key) }) {
+			g.unrelated = append(g.unrelated, string(conflict.Key))
+		}
+	}
+	return tid, err
+}
+
+func (g *guards) ranges(t *Tx) map[Range]tidemark.TID {
+	room := mostRanges - len(t.prefixes)
+	if g.maxKeys > 0 {
+		// A node counts a range as a key, and a key that is both read and written once.
+		named := len(t.snapshot.reads) + len(t.prefixes)
+		for _, w := range t.writes {
+			if _, read := t.snapshot.reads[w.Key]; !read {
+				named++
+			}
+		}
+		room = min(room, g.maxKeys-named)
+	}
 	ranges := map[Range]tidemark.TID{}
-	for _, r := range atMost(mostRanges, t.listed) {
+	for _, r := range join(t.listed, max(room, 1), g.unrelated) {
 		ranges[r] = t.snapshot.TID()
 	}
-	return Commit{Writes: t.writes, DeletePrefixes: t.prefixes, Reads: t.snapshot.reads, Ranges: ranges, Annotation: t.Annotation}
+	return ranges
+}
+
+func conflicts(err error) []tidemark.Conflict {
+	if refusal, ok := errors.AsType[*tidemark.Error](err); ok {
+		return refusal.Conflicts
+	}
+	return nil
 }
 
 // Update calls fn and commits its writes, provided that what it loaded and listed is still
 // current. If not, it calls fn again, until ctx ends. The tid is zero if fn wrote nothing.
+// Like [Client.View], it gives up once packs or erases have overtaken ten snapshots.
 func (c *Client) Update(ctx context.Context, fn func(*Tx) error) (tidemark.TID, error) {
-	for pause := time.Millisecond; ; pause = min(2*pause, 100*time.Millisecond) {
+	var guards guards
+	for pause, overtaken := time.Millisecond, 0; ; pause = min(2*pause, 100*time.Millisecond) {
 		var tx *Tx
 		err := c.View(ctx, func(s *Snapshot) error {
 			tx = &Tx{snapshot: s, places: map[tidemark.Key]int{}}
@@ -141,9 +194,15 @@ func (c *Client) Update(ctx context.Context, fn func(*Tx) error) (tidemark.TID, 
 		if err != nil || len(tx.writes)+len(tx.prefixes) == 0 {
 			return 0, err
 		}
-		tid, err := c.Commit(ctx, tx.commit())
+		tid, err := guards.commit(ctx, c, tx)
 		if !errors.Is(err, tidemark.ErrConflict) {
 			return tid, err
+		}
+		// A conflict names no key if the snapshot is too old for its ranges to be checked.
+		if len(conflicts(err)) == 0 {
+			if overtaken++; overtaken == mostOvertaken {
+				return 0, err
+			}
 		}
 		select {
 		case <-time.After(rand.N(pause)):
