@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 	"strings"
 	"testing"
 	"testing/iotest"
@@ -116,6 +117,28 @@ func TestABadLineIsNamedWithItsFault(t *testing.T) {
 		got := readAll(strings.NewReader(`{"key":"a","text":""}` + "\r\n\n" + line))
 		if !strings.HasPrefix(got, "a=;line 3: ") || !strings.Contains(got, fault) {
 			t.Errorf("%.50s: got %q, want line 3 and %q", line, got, fault)
+		}
+	}
+}
+
+func TestWideInputIsNeverAltered(t *testing.T) {
+	for _, width := range []int{2, 4} {
+		for _, shift := range []func(int) int{func(i int) int { return i }, func(i int) int { return width - 1 - i }} {
+			for want, units := range map[string][]rune{
+				"b=x\ufffd;":               {0xfffd},
+				"line 2: half":             {0xd83c},
+				"line 2: half a character": {0xdf0a, 0xd83c},
+			} {
+				var input []byte
+				for _, unit := range slices.Concat([]rune(`{"key":"a","text":""}`+"\n"+`{"key":"b","text":"x`), units, []rune(`"}`)) {
+					for i := range width {
+						input = append(input, byte(unit>>(8*shift(i))))
+					}
+				}
+				if got := readAll(iotest.OneByteReader(bytes.NewReader(input))); !strings.HasPrefix(strings.Replace(got, `field "text": `, "", 1), "a=;"+want) {
+					t.Errorf("%x in units of %d bytes: got %q, want %q", units, width, got, want)
+				}
+			}
 		}
 	}
 }
