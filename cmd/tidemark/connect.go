@@ -80,9 +80,15 @@ func interruptible(ctx context.Context, fn func() error) error {
 }
 
 // before is a flag that holds a tid, a time or a date.
-type before struct{ tid tidemark.TID }
+type before struct {
+	tid tidemark.TID
+	// isNumber tells that it was given as a tid.
+	isNumber bool
+}
 
 func (b *before) UnmarshalText(text []byte) (err error) {
+	_, err = tidemark.ParseTID(string(text))
+	b.isNumber = err == nil
 	b.tid, err = tidemark.ParseBefore(string(text))
 	return err
 }

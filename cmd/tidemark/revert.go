@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"fmt"
 
 	"github.com/tidemark-db/tidemark/client"
 )
@@ -21,6 +22,18 @@ Examples:
 
 	tidemark revert config/ --before 2026-12-17T09:30:00Z --dry-run
 	tidemark revert config/ --before 1797500000000000 -m "bad deploy"`
+}
+
+// firstYear is earlier than any store.
+const firstYear = 2020
+
+// Validate refuses a number that would be taken for the time before any key, such as a year or a tid that has lost a digit.
+func (cmd *revertCommand) Validate() error {
+	if cmd.Before.isNumber && cmd.Before.tid.Time().Year() < firstYear {
+		return fmt.Errorf("the number given to --before is no tid, as it means %s, and going back there would delete every key under the prefix: "+
+			"give a tid from 'log' or a time such as 2026-12-17T09:30:00Z, or use 'rm -r' to delete them", when(cmd.Before.tid))
+	}
+	return nil
 }
 
 func (cmd *revertCommand) Run(ctx context.Context, s streams) error {
