@@ -22,7 +22,7 @@ type exportCommand struct {
 	clientFlags
 	Prefix string `arg:"" optional:"" help:"Only keys that begin with this."`
 	Before before `env:"-" placeholder:"T" help:"Read the state before this tid, time or date."`
-	Output string `short:"o" env:"-" placeholder:"FILE" help:"Write this file, which appears once it is complete; compressed if it ends in .gz. By default, standard output."`
+	Output string `type:"file" short:"o" env:"-" placeholder:"FILE" help:"Write this file, which appears once it is complete; compressed if it ends in .gz. By default, standard output."`
 }
 
 func (*exportCommand) Help() string {
@@ -34,6 +34,9 @@ Examples:
 	tidemark export --before 2026-12-17 -o all.jsonl.gz
 	tidemark export notes/ | tidemark import --server other:8100`
 }
+
+// listedValue is the size up to which a value comes with its page. It is decoded whole, and escapes can make it six times as long.
+const listedValue = 256 << 10
 
 // exported is what an export has written.
 type exported struct {
@@ -88,7 +91,7 @@ func (cmd *exportCommand) walk(ctx context.Context, s streams, c *client.Client,
 	if done.Before, err = cmd.Before.pin(ctx, c); err != nil {
 		return err
 	}
-	for e, err := range c.Scan(ctx, client.Query{Prefix: cmd.Prefix, Values: true, MaxSize: smallValue}, done.Before) {
+	for e, err := range c.Scan(ctx, client.Query{Prefix: cmd.Prefix, Values: true, MaxSize: listedValue}, done.Before) {
 		if err != nil {
 			return err
 		}

@@ -23,7 +23,7 @@ import (
 type importCommand struct {
 	clientFlags
 	annotationFlags
-	Source      string `arg:"" optional:"" help:"A file of JSON lines, or a folder; standard input if absent or -."`
+	Source      string `arg:"" type:"file" optional:"" help:"A file of JSON lines, or a folder; standard input if absent or -."`
 	Prefix      string `env:"-" help:"Put this before each key."`
 	StripPrefix string `env:"-" placeholder:"PREFIX" help:"First take this off each key, which must begin with it."`
 }
@@ -114,8 +114,13 @@ func (cmd *importCommand) readLines(ctx context.Context, s streams, to *importer
 }
 
 func (cmd *importCommand) readFolder(ctx context.Context, s streams, to *importer) error {
-	// With the separator, a link to a folder is followed.
-	root := filepath.Clean(cmd.Source) + string(filepath.Separator)
+	// The walk cleans its paths, which is right only once no link comes before a "..".
+	root, err := filepath.EvalSymlinks(cmd.Source)
+	if err != nil {
+		return err
+	}
+	// With the separator, a junction on Windows is followed too.
+	root += string(filepath.Separator)
 	return filepath.WalkDir(root, func(path string, entry fs.DirEntry, err error) error {
 		if err != nil || entry.IsDir() {
 			return err

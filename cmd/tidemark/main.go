@@ -60,7 +60,8 @@ func run(ctx context.Context, args []string, s streams) int {
 	helped := false
 	parser := kong.Must(new(cli), kong.Name("tidemark"),
 		kong.Description("A revisioned object store on PostgreSQL that keeps every cache of its data correct."),
-		kong.DefaultEnvars("TIDEMARK"), settings.Durations, kong.Writers(s.out, s.err), kong.Exit(func(int) { helped = true }),
+		kong.DefaultEnvars("TIDEMARK"), settings.Durations, textArguments, fileArguments, pathArguments,
+		kong.Writers(s.out, s.err), kong.Exit(func(int) { helped = true }),
 		kong.ConfigureHelp(kong.HelpOptions{Compact: true}), kong.BindTo(ctx, (*context.Context)(nil)), kong.Bind(s))
 	if len(args) == 0 || args[0] == "help" {
 		args = append(args[min(len(args), 1):], "--help")

@@ -20,7 +20,7 @@ type putCommand struct {
 	clientFlags
 	annotationFlags
 	Key         tidemark.Key  `arg:"" help:"The key."`
-	File        string        `arg:"" optional:"" help:"The value; standard input if absent or -."`
+	File        string        `arg:"" type:"file" optional:"" help:"The value; standard input if absent or -."`
 	ContentType string        `env:"-" help:"By default, guessed from the file's name."`
 	IfTID       *tidemark.TID `name:"if-tid" env:"-" placeholder:"TID" help:"Only if the key is at this tid; 0 if it must not exist."`
 }
