@@ -12,9 +12,9 @@ import (
 type rmCommand struct {
 	clientFlags
 	annotationFlags
-	Key       tidemark.Key `arg:"" help:"The key or, with -r, the prefix."`
-	Recursive bool         `short:"r" env:"-" help:"Delete every key that begins with it."`
-	DryRun    bool         `env:"-" help:"Only list what would be deleted."`
+	Key       string `arg:"" help:"The key or, with -r, the prefix."`
+	Recursive bool   `short:"r" env:"-" help:"Delete every key that begins with it."`
+	DryRun    bool   `env:"-" help:"Only list what would be deleted."`
 }
 
 func (*rmCommand) Help() string {
@@ -28,10 +28,18 @@ Examples:
 	tidemark rm -r notes/`
 }
 
-func (cmd *rmCommand) Run(ctx context.Context, s streams) error {
-	if cmd.Recursive && cmd.Key == "" {
+// Validate holds only a key to the rules for one: a prefix may end in the middle of a segment, as "a/." does.
+func (cmd *rmCommand) Validate() error {
+	switch {
+	case !cmd.Recursive:
+		return tidemark.Key(cmd.Key).Validate()
+	case cmd.Key == "":
 		return errors.New("the prefix is empty, which would delete every key: name one")
 	}
+	return nil
+}
+
+func (cmd *rmCommand) Run(ctx context.Context, s streams) error {
 	return cmd.with(ctx, s, func(c *client.Client) error {
 		switch {
 		case !cmd.Recursive:
@@ -44,15 +52,16 @@ func (cmd *rmCommand) Run(ctx context.Context, s streams) error {
 }
 
 func (cmd *rmCommand) deleteKey(ctx context.Context, s streams, c *client.Client) error {
-	o, value, err := c.Stream(ctx, cmd.Key, 0)
+	key := tidemark.Key(cmd.Key)
+	o, value, err := c.Stream(ctx, key, 0)
 	if err != nil {
 		return err
 	}
 	if _ = value.Close(); cmd.DryRun {
-		return cmd.showDeletion(s, cmd.Key)
+		return cmd.showDeletion(s, key)
 	}
 	tid, err := c.Commit(ctx, client.Commit{
-		Writes: []client.Write{{Key: cmd.Key, Delete: true}}, Reads: map[tidemark.Key]tidemark.TID{cmd.Key: o.TID}, Annotation: cmd.annotation(),
+		Writes: []client.Write{{Key: key, Delete: true}}, Reads: map[tidemark.Key]tidemark.TID{key: o.TID}, Annotation: cmd.annotation(),
 	})
 	return showTID(s, &cmd.clientFlags, tid, err)
 }
@@ -63,8 +72,16 @@ func (cmd *rmCommand) showDeletion(s streams, key tidemark.Key) error {
 }
 
 func (cmd *rmCommand) listPrefix(ctx context.Context, s streams, c *client.Client) error {
+	now, err := before{}.pin(ctx, c)
+	if err != nil {
+		return err
+	}
+	// A listing is narrowed to what the caller may see. The dry run of a revert is refused where a delete would be.
+	if _, err := c.Revert(ctx, cmd.Key, now, true, tidemark.Annotation{}); errors.Is(err, tidemark.ErrForbidden) {
+		return err
+	}
 	found := 0
-	for r, err := range c.List(ctx, string(cmd.Key), 0) {
+	for r, err := range c.List(ctx, cmd.Key, 0) {
 		if found++; err == nil {
 			err = cmd.showDeletion(s, r.Key)
 		}
@@ -79,7 +96,7 @@ func (cmd *rmCommand) listPrefix(ctx context.Context, s streams, c *client.Clien
 // deletePrefix tries the whole prefix at once. Only the server's refusals tell how many keys a step may have.
 func (cmd *rmCommand) deletePrefix(ctx context.Context, s streams, c *client.Client) (err error) {
 	const usualMaxKeys = 10_000
-	step, size, deleted := client.Range{Prefix: string(cmd.Key)}, 0, 0
+	step, size, deleted := client.Range{Prefix: cmd.Key}, 0, 0
 	for {
 		var done client.Changed
 		if size > 0 {
