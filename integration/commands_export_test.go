@@ -1,6 +1,7 @@
 package integration_test
 
 import (
+	"bufio"
 	"fmt"
 	"net/http"
 	"net/http/httptest"
@@ -8,6 +9,7 @@ import (
 	"net/url"
 	"os"
 	"path/filepath"
+	"runtime"
 	"strings"
 	"testing"
 
@@ -101,4 +103,51 @@ func TestCommandExportThatFailsDoesNotLookComplete(t *testing.T) {
 	restore := shellOn(t, n).command("import")
 	restore.Stdin = strings.NewReader(string(out))
 	wantFailure(t, restore, "export again")
+}
+
+func TestCommandImportStopsAtABadLineAmongRepeatedKeys(t *testing.T) {
+	t.Parallel()
+	n := testnode.New(t, func(s *settings.Node) { s.MaxValueSize = 100 })
+	sh := shellOn(t, n)
+	line := func(key, text string) string { return fmt.Sprintf("{\"key\":%q,\"text\":%q}\n", key, text) }
+	for i, bad := range []string{line("a", strings.Repeat("x", 101)), line("b", strings.Repeat("x", 101)) + line("a", "after"), `{"key":"a","text":"","content_type":"a\nb"}` + line("a", "after")} {
+		cmd := sh.command("import", "--prefix", fmt.Sprint(i))
+		cmd.Stdin = strings.NewReader(line("a", "before") + line("c", "before") + bad)
+		wantFailure(t, cmd, "line 3: ")
+		for _, key := range []string{"a", "c"} {
+			equal(t, fmt.Sprint(i, key), sh.out("get", fmt.Sprint(i, key)), "before")
+		}
+	}
+	for _, want := range []string{"imported 1 key (3 B), 0 unchanged\n", "imported 0 keys (0 B), 1 unchanged\n"} {
+		out, _ := sh.run(line("k", "older")+line("k", "new"), "import")
+		equal(t, "only the last line counts", out, want)
+	}
+}
+
+func TestCommandExportNeedsLittleMemoryAtEitherEnd(t *testing.T) {
+	t.Parallel()
+	n := testnode.New(t)
+	for i := range 24 {
+		n.Put(fmt.Sprint("zeros/", i), string(make([]byte, 200_000)))
+	}
+	n.Put("zeros/large", string(make([]byte, 1<<20)))
+	small := testnode.Start(t, n.Database, func(s *settings.Node) { s.MaxInflightBytes, s.MaxRequestSize = 2<<20, 1<<20 })
+	equal(t, "from a small node", shellOn(t, small).out("export", "-o", os.DevNull), "exported 25 keys (5.6 MiB)\n")
+	if runtime.GOOS != "linux" {
+		return
+	}
+
+	// The last value is more than a pipe holds, so the command is still there when its line begins.
+	sh := shellOn(t, n)
+	cmd := sh.command("export")
+	out, _ := cmd.StdoutPipe()
+	sh.start(cmd)
+	lines := bufio.NewReader(out)
+	for range 24 {
+		_, err := lines.ReadBytes('\n')
+		equal(t, "a line", err, nil)
+	}
+	if peak := (&process{cmd: cmd}).peakMiB(t); peak > 60 {
+		t.Errorf("the export took %d MiB", peak)
+	}
 }

@@ -6,6 +6,8 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"strings"
+	"unicode"
 
 	"github.com/tidemark-db/tidemark"
 	"github.com/tidemark-db/tidemark/client"
@@ -22,6 +24,29 @@ type item struct {
 }
 
 func (i item) failed(err error) error { return fmt.Errorf("%s: %w", i.place, err) }
+
+// checkType applies a node's rule, since no node sees an item that a later one replaces in its transaction.
+func (i item) checkType() error {
+	const longest = 1 << 10
+	if len(i.contentType) > longest || strings.ContainsFunc(i.contentType, unicode.IsControl) {
+		return fmt.Errorf("the content type of %q must be at most %d bytes without control characters", i.key, longest)
+	}
+	return nil
+}
+
+// lastOfEach leaves out the items whose key comes again.
+func lastOfEach(items []item) (kept []item) {
+	last := make(map[tidemark.Key]int, len(items))
+	for at, i := range items {
+		last[i.key] = at
+	}
+	for at, i := range items {
+		if last[i.key] == at {
+			kept = append(kept, i)
+		}
+	}
+	return kept
+}
 
 // weight is about what the item adds to a request.
 func (i item) weight() int { return 64 + len(i.key) + len(i.contentType) + len(i.value) }
@@ -46,16 +71,15 @@ type importer struct {
 	meter  *progress
 	done   imported
 
+	// batch keeps every item of a repeated key, since a bad one may come between them.
 	batch  []item
 	weight int
-	// places finds a key in the batch.
-	places map[tidemark.Key]int
 	// mostKeys and mostWeight bound a batch. They shrink when a node or a proxy refuses one.
 	mostKeys, mostWeight int
 }
 
 func newImporter(c *client.Client, why tidemark.Annotation, meter *progress) *importer {
-	return &importer{client: c, why: why, meter: meter, places: map[tidemark.Key]int{}, mostKeys: 1000, mostWeight: 4 << 20}
+	return &importer{client: c, why: why, meter: meter, mostKeys: 1000, mostWeight: 4 << 20}
 }
 
 func (m *importer) skip(s streams, place, reason string) {
@@ -66,6 +90,9 @@ func (m *importer) skip(s streams, place, reason string) {
 
 // add is done with the value when it returns.
 func (m *importer) add(ctx context.Context, next item, value *io.SectionReader) error {
+	if err := next.checkType(); err != nil {
+		return next.failed(err)
+	}
 	if value.Size() > smallValue {
 		if err := m.flush(ctx); err != nil {
 			return err
@@ -80,11 +107,7 @@ func (m *importer) add(ctx context.Context, next item, value *io.SectionReader) 
 	if _, err := io.ReadFull(value, next.value); err != nil {
 		return next.failed(err)
 	}
-	if at, repeated := m.places[next.key]; repeated {
-		m.batch[at] = next
-	} else {
-		m.places[next.key], m.batch = len(m.batch), append(m.batch, next)
-	}
+	m.batch = append(m.batch, next)
 	if m.weight += next.weight(); len(m.batch) >= m.mostKeys || m.weight >= m.mostWeight {
 		return m.flush(ctx)
 	}
@@ -95,13 +118,12 @@ func (m *importer) add(ctx context.Context, next item, value *io.SectionReader) 
 func (m *importer) flush(ctx context.Context) error {
 	rest := m.batch
 	m.batch, m.weight = nil, 0
-	clear(m.places)
 	for len(rest) > 0 {
 		n, weight := 1, rest[0].weight()
 		for ; n < min(len(rest), m.mostKeys) && weight < m.mostWeight; n++ {
 			weight += rest[n].weight()
 		}
-		err := m.storeSmall(ctx, rest[:n])
+		err := m.storeSmall(ctx, lastOfEach(rest[:n]))
 		tooLarge := errors.Is(err, tidemark.ErrTooLarge) || errors.Is(err, tidemark.ErrOverloaded)
 		switch {
 		case n == 1 && tooLarge:
