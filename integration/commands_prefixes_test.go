@@ -69,6 +69,7 @@ func TestCommandsRevertAndErase(t *testing.T) {
 	n := testnode.New(t)
 	sh := shellOn(t, n)
 	n.Put("p/k", "good")
+	equal(t, "a column for no meta", strings.Contains(sh.out("history", "p/k"), "META"), false)
 	bad := n.Post("/v1/commit", `{"writes":[{"key":"p/k","text":"secret"},{"key":"p/new","text":""}],"meta":{"deploy":7}}`).TID()
 	equal(t, "dry run", sh.out("revert", "p/", "--before", bad.String(), "--dry-run"), "put p/k\ndelete p/new\n")
 	n.Get("/v1/objects/p/k").WantValue("secret")

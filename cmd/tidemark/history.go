@@ -3,6 +3,7 @@ package main
 import (
 	"cmp"
 	"context"
+	"iter"
 
 	"github.com/dustin/go-humanize"
 
@@ -24,14 +25,48 @@ func (*historyCommand) Help() string {
 
 func (cmd *historyCommand) Run(ctx context.Context, s streams) error {
 	return cmd.with(ctx, s, func(c *client.Client) error {
-		return showTable(s, &cmd.clientFlags, "TID\tTIME\tSIZE\tUSER\tDESCRIPTION\tMETA", cmd.Limit, c.History(ctx, cmd.Key), func(r client.HistoryEntry) []string {
+		heading, entries, hasMeta := "TID\tTIME\tSIZE\tUSER\tDESCRIPTION", c.History(ctx, cmd.Key), false
+		if !cmd.JSON {
+			if entries, hasMeta = findMeta(entries, cmd.Limit); hasMeta {
+				heading += "\tMETA"
+			}
+		}
+		return showTable(s, &cmd.clientFlags, heading, cmd.Limit, entries, func(r client.HistoryEntry) []string {
 			size := humanize.IBytes(uint64(r.Size))
 			if r.Deleted {
 				size = "deleted"
 			} else if r.Erased {
 				size = "erased"
 			}
-			return []string{r.TID.String(), when(r.TID), size, printable(cmp.Or(r.User, r.Identity)), printable(r.Description), printable(string(r.Meta))}
+			row := []string{r.TID.String(), when(r.TID), size, printable(cmp.Or(r.User, r.Identity)), printable(r.Description)}
+			if hasMeta {
+				row = append(row, printable(string(r.Meta)))
+			}
+			return row
 		})
 	})
+}
+
+// findMeta reads up to limit entries, or all if that is 0, to learn whether any has meta. It yields them again, and any error.
+func findMeta(entries iter.Seq2[client.HistoryEntry, error], limit int) (_ iter.Seq2[client.HistoryEntry, error], found bool) {
+	var read []client.HistoryEntry
+	var failure error
+	for e, err := range entries {
+		if failure = err; err != nil {
+			break
+		}
+		if read, found = append(read, e), found || e.Meta != ""; len(read) == limit {
+			break
+		}
+	}
+	return func(yield func(client.HistoryEntry, error) bool) {
+		for _, e := range read {
+			if !yield(e, nil) {
+				return
+			}
+		}
+		if failure != nil {
+			yield(client.HistoryEntry{}, failure)
+		}
+	}, found
 }
