@@ -1,7 +1,6 @@
 package httpapi
 
 import (
-	"context"
 	"errors"
 	"io"
 	"net/http"
@@ -26,36 +25,32 @@ func (x *exchange) forwardContent(r *forwarded) error {
 		return err
 	}
 	r.upload = &upload{source: source, content: source}
-	r.Stream, r.Length, r.Gather = r.upload, source.size, r.upload.gather
+	r.Stream, r.Length, r.Gather = r.upload, source.size, func() error { return r.upload.gather(1 << 60) }
 	if !source.arrival.digests.expected() {
 		return nil
 	}
 	// Some origins keep what they got of a request that was cut off, so the digest is checked before they see any.
-	return r.upload.gather()
+	if err := r.upload.gather(int64(x.api.limits.MaxValueSize)); err != nil {
+		return r.upload.end(err)
+	}
+	return nil
 }
 
-// gather reads the body, up to --max-value-size, into a spool. It must come before any Read.
-func (u *upload) gather() error {
-	if u.spool != nil {
-		return nil
-	}
+// gather has the first bytes of the body, up to a limit, in a spool. It must come before any Read.
+func (u *upload) gather(limit int64) (err error) {
 	api := u.source.arrival.x.api
-	limit := int64(api.limits.MaxValueSize)
-	spool, err := api.config.Gateway.Disk.NewSpool(min(u.source.size, limit))
+	if u.spool == nil {
+		u.spool, err = api.config.Gateway.Disk.NewSpool(min(u.source.size, limit))
+	}
 	if err == nil {
-		if _, err = io.Copy(spool, io.LimitReader(u.source, limit)); err != nil {
-			spool.Close()
-		}
+		_, err = io.Copy(u.spool, io.LimitReader(u.source, limit-u.source.read))
+		u.content = io.MultiReader(u.spool.Written(), u.source)
 	}
 	if errors.Is(err, dav.ErrNoRoom) {
 		api.config.Logger.Warn("an upload was refused", "error", err)
 		return tidemark.ErrOverloaded.Errorf("this node has no room to hold the upload until it can be sent: try again shortly")
-	} else if err != nil {
-		return err
 	}
-	spool.End(io.EOF)
-	u.spool, u.content = spool, io.MultiReader(spool.Follow(context.Background(), -1), u.source)
-	return nil
+	return err
 }
 
 // upload is a body that the origin gets while it is being read: on another goroutine, which may outlive the handler.

@@ -120,7 +120,7 @@ func TestGatewayFetchesOnceAChunkedBodyThatOutgrowsTheCache(t *testing.T) {
 func TestGatewayNeverSendsAnUploadWhoseCallerLeftWhileItWaited(t *testing.T) {
 	t.Parallel()
 	o := newScripted(t, "/f")
-	n, slow := o.node("", places(1)), newGate(t)
+	n, slow := o.node("", places(1), func(s *settings.Node) { s.MaxValueSize = 2 }), newGate(t)
 	o.on("GET /slow", slow.between("begun", "", "Cache-Control", "no-store"))
 	download := meanwhile(t, func() testnode.Reply { return n.Get("/dav/slow") })
 	slow.await(1)

@@ -129,3 +129,13 @@ func TestGatewayBringsBackInAnOutageNothingThatWasRefusedOrIsBelowWhatIsGone(t *
 	o.on("/d/g", answering(503, ""))
 	other.Get("/dav/d/g").Want(503)
 }
+
+func TestGatewayDoesNotListAFolderAsItWasBeforeItsEntryWasDeleted(t *testing.T) {
+	t.Parallel()
+	o := newScripted(t, "/a/")
+	n := o.node("")
+	untilHit(t, n, "/dav/")
+	n.Do("DELETE", "/v1/cache/properties/%2Fa", "").Want(200)
+	n.Do("PROPFIND", "/dav/a/", "", "Depth", "0").Want(207)
+	wantSource(t, readDAV(n, "/dav/"), "fwd=miss")
+}

@@ -77,3 +77,31 @@ func TestEraseFindsTheCopiesThatRetriesAndAbandonedVotesLeft(t *testing.T) {
 	equal(t, "the database holds it", databaseHolds(t, n.Database, leaked), false)
 	n.Post("/v1/commit", `{"writes":[{"key":"other","blob":"`+other+`"}]}`).Want(200)
 }
+
+func TestPrefixDeleteThatWaitsForAVoteMostlyLetsOthersWrite(t *testing.T) {
+	t.Parallel()
+	n := testnode.New(t)
+	voted := vote(n.Client, `{"writes":[{"key":"p/voted","text":"x"}]}`)
+	deleted := meanwhile(t, func() testnode.Reply { return n.Do("DELETE", "/v1/objects?prefix=p/", "") })
+	held, samples := 0, 0
+	testnode.Eventually(t, "two holds have ended", func() bool {
+		held, samples = held+count(t, n.Database, "prepared_locks WHERE space < 0"), samples+1
+		return count(t, n.Database, "prepared WHERE state = 'aborted'") >= 2
+	})
+	equal(t, fmt.Sprintf("held in %d of %d samples is less than half", held, samples), 2*held < samples, true)
+	n.Do("DELETE", voted, "").Want(200)
+	deleted().Want(200)
+}
+
+func TestWriteWhoseUploadAnEraseTookIsToldToRepeat(t *testing.T) {
+	t.Parallel()
+	n := testnode.New(t)
+	n.Put("k", leakedBlob)
+	n.Put("k", "clean")
+	voted := vote(n.Client, `{"writes":[{"key":"other","text":"x"}]}`)
+	write := meanwhile(t, func() testnode.Reply { return n.Do("PUT", "/v1/objects/other", leakedBlob) })
+	testnode.Eventually(t, "it is uploaded", func() bool { return count(t, n.Database, "blobs WHERE state = 'sealed'") == 2 })
+	erase(n.Client, "k")
+	n.Do("DELETE", voted, "").Want(200)
+	write().WantError(503, "unavailable", "again")
+}

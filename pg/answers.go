@@ -2,6 +2,7 @@ package pg
 
 import (
 	"fmt"
+	"slices"
 
 	"github.com/tidemark-db/tidemark"
 )
@@ -63,6 +64,9 @@ func (a *answer) refusal(sub *submission) error {
 	case outcomeLocked:
 		return errLocked
 	case outcomeUnknownBlob:
+		if !slices.ContainsFunc(sub.Writes, func(w Write) bool { return w.Blob != "" && !slices.Contains(sub.uploads, w.Blob) }) {
+			return tidemark.ErrUnavailable.Errorf("the uploaded value was lost before its commit, as to an erase of the same bytes, and nothing was written: send it again")
+		}
 		return tidemark.ErrUnknownBlob.Errorf("a blob of this transaction does not exist, or was collected unused: upload it again")
 	case outcomePacked:
 		return errStatePacked

@@ -71,8 +71,12 @@ func sortByKey(writes []Write) {
 	slices.SortFunc(writes, func(a, b Write) int { return strings.Compare(string(a.Key), string(b.Key)) })
 }
 
-// firstHold is how long a hold first waits for the votes within it to end.
-const firstHold = 500 * time.Millisecond
+const (
+	// holdFor is how long a hold waits for the votes within it to end.
+	holdFor = time.Second
+	// betweenHolds is how long others are then let in, if one of those votes is still open.
+	betweenHolds = 3 * holdFor
+)
 
 // sendPlanned sends a staged submission with a plan's writes before its own, on condition that the plan's spans have not
 // changed since. The work is thus done outside the commit lock. If others keep getting in between, it holds the spans
@@ -98,25 +102,23 @@ func (s *Store) sendPlanned(ctx context.Context, sub *submission, p *plan) {
 		s.sendUntil(ctx, until, sub)
 		return sub.failedRange <= len(given) && !errors.Is(sub.err, tidemark.ErrLocked)
 	}
-	settled := try(time.Time{})
 	deadline := time.Now().Add(2 * s.config.TransactionTimeout)
-	for hold := firstHold; !settled; hold = min(2*hold, max(s.config.TransactionTimeout/2, firstHold)) {
-		// This also leaves little to work out under the hold.
-		if settled = try(time.Time{}); settled {
-			break
-		}
-		release, err := s.hold(ctx, sub, p.spans, hold, deadline)
+	// The second try leaves little to work out under the hold.
+	settled := try(time.Time{})
+	for settled = settled || try(time.Time{}); !settled; {
+		release, err := s.hold(ctx, sub, p.spans, deadline)
 		if err != nil {
 			sub.err = err
 			return
 		}
-		for until := time.Now().Add(hold); !settled && time.Now().Before(until) && ctx.Err() == nil; {
+		for until := time.Now().Add(holdFor); !settled && time.Now().Before(until) && ctx.Err() == nil; {
 			settled = try(until)
 		}
-		if release(); !settled && (time.Now().After(deadline) || !sleep(ctx, firstHold/2, nil)) {
+		if release(); !settled && (time.Now().After(deadline) || ctx.Err() != nil) {
 			sub.err = errLocked
 			return
 		}
+		settled = settled || try(time.Now().Add(betweenHolds))
 	}
 	if unplanned && sub.idempotency != "" {
 		s.recall(ctx, sub)
@@ -124,10 +126,10 @@ func (s *Store) sendPlanned(ctx context.Context, sub *submission, p *plan) {
 }
 
 // hold has a vote keep other writers out of some spans. If the node dies, that times out soon after it would have let go.
-func (s *Store) hold(ctx context.Context, sub *submission, spans []bounds, duration time.Duration, deadline time.Time) (release func(), _ error) {
+func (s *Store) hold(ctx context.Context, sub *submission, spans []bounds, deadline time.Time) (release func(), _ error) {
 	vote := &submission{Commit: Commit{Identity: sub.Identity}, kind: kindVote, prepared: rand.Text()}
 	for _, b := range spans {
-		vote.ranges = append(vote.ranges, rangeCheck{bounds: b, hold: 2*duration + 2*time.Second})
+		vote.ranges = append(vote.ranges, rangeCheck{bounds: b, hold: 4 * holdFor})
 	}
 	if s.sendUntil(ctx, deadline, vote); errors.Is(vote.err, tidemark.ErrOutcomeUnknown) {
 		return nil, tidemark.ErrUnavailable.Errorf("the database failed before the transaction was sent, and nothing was written: try again")

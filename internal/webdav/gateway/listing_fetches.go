@@ -219,6 +219,11 @@ func (g *Gateway) storeMembers(f *flight, q dav.Query, members []Member, more pg
 			seconds[i], keys, members = len(keys), append(keys, f.Realm.Member(m.ID)), append(members, m)
 		}
 	}
+	// If the resource's own entry has been removed, its parent must not go back to listing what it knew before.
+	own := -1
+	if members[0].ID == f.ID && dav.IsCollection(members[0].Properties) {
+		own, keys = len(keys), append(keys, f.Realm.Member(f.ID))
+	}
 	for range 5 {
 		var entries []entry
 		err = g.Follower.Read(g.life, invalidations.Freshness{Relaxed: true}, func(view *invalidations.View) (err error) {
@@ -229,6 +234,9 @@ func (g *Gateway) storeMembers(f *flight, q dav.Query, members []Member, more pg
 			return err
 		}
 		c := pg.Commit{Writes: slices.Clone(more.Writes), Checks: append(f.unfenced(), more.Checks...)}
+		if own >= 0 && entries[0].Deleted && entries[own].Decoded != nil && entries[own].TID < entries[0].TID {
+			c.Writes = append(c.Writes, ledger.Erase(tidemark.Properties, keys[own]))
+		}
 		for i, m := range members {
 			if m.Properties != nil && entries[i].Decoded == nil && entries[i].TID > f.base {
 				return errInvalidated

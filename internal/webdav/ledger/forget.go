@@ -190,7 +190,9 @@ func (e *erasure) eraseVouched(ctx context.Context, r *Record) error {
 	if key.Validate() != nil {
 		return nil
 	}
-	e.erase(key, tidemark.Properties)
+	if e.erase(key, tidemark.Properties); r.Kind != Body && r.ID != "/" {
+		e.erase(r.Realm.Member(r.ID), tidemark.Properties)
+	}
 	if r.Kind == Body {
 		e.erase(key, tidemark.Bodies)
 	}
