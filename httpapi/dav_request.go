@@ -58,7 +58,7 @@ func (x *exchange) forwarded() (*forwarded, error) {
 	switch {
 	case (method == http.MethodPut || method == http.MethodPost || method == http.MethodPatch) && !dav.IsOverridden(given):
 		err = x.forwardContent(r)
-	case x.request.ContentLength == 0:
+	case x.request.ContentLength == 0 && method != "PROPFIND":
 	case dav.IsOverridden(given) && x.grant.Prefix == "":
 		err = x.forwardContent(r)
 	default:

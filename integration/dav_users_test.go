@@ -123,6 +123,8 @@ func TestOriginUsersKeepCalendars(t *testing.T) {
 		// finds returns the body of a multistatus that is as the origin's, and has a fact that begins so.
 		finds := func(r davRequest, fact string) string {
 			t.Helper()
+			// Radicale's first read of a folder writes to it, and so changes its time.
+			direct.send(r)
 			reply := gateway.send(r)
 			agree(t, user, r, direct, direct.send(r), gateway, reply)
 			if facts, _ := gateway.meaning(reply.Body); !slices.ContainsFunc(facts, func(f string) bool { return strings.HasPrefix(f, fact) }) {

@@ -138,8 +138,8 @@ func (m *model) undo() {
 	undone, values, conflicts := m.recent(), map[string]string{}, false
 	for key := range undone.values {
 		_, _, values[key] = m.at(key, undone.tid)
-		_, next, _ := m.at(key, undone.tid+1)
-		conflicts = conflicts || next != 0
+		_, _, present := m.at(key, forever)
+		conflicts = conflicts || present != undone.values[key]
 	}
 	switch reply := m.node().Post("/v1/transactions/"+undone.tid.String()+"/undo", ""); {
 	case undone.tid < m.packTID:

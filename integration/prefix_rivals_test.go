@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/tidemark-db/tidemark/internal/settings"
+	"github.com/tidemark-db/tidemark/internal/testkit/pgtest"
 	"github.com/tidemark-db/tidemark/internal/testkit/testnode"
 	"github.com/tidemark-db/tidemark/internal/wire"
 )
@@ -83,12 +84,9 @@ func TestPrefixDeleteThatWaitsForAVoteMostlyLetsOthersWrite(t *testing.T) {
 	n := testnode.New(t)
 	voted := vote(n.Client, `{"writes":[{"key":"p/voted","text":"x"}]}`)
 	deleted := meanwhile(t, func() testnode.Reply { return n.Do("DELETE", "/v1/objects?prefix=p/", "") })
-	held, samples := 0, 0
-	testnode.Eventually(t, "two holds have ended", func() bool {
-		held, samples = held+count(t, n.Database, "prepared_locks WHERE space < 0"), samples+1
-		return count(t, n.Database, "prepared WHERE state = 'aborted'") >= 2
-	})
-	equal(t, fmt.Sprintf("held in %d of %d samples is less than half", held, samples), 2*held < samples, true)
+	testnode.Eventually(t, "two holds have ended", func() bool { return count(t, n.Database, "prepared WHERE state = 'aborted'") >= 2 })
+	// A hold lasts a second, and a busy machine can only put them further apart.
+	equal(t, "they are apart", pgtest.Value[bool](t, n.Database, "SELECT max(expires_at) - min(expires_at) > '3s' FROM prepared WHERE state = 'aborted'"), true)
 	n.Do("DELETE", voted, "").Want(200)
 	deleted().Want(200)
 }
