@@ -58,6 +58,9 @@ func parse(data []byte, strict bool) (*node, error) {
 			if len(open) > maxDepth || slices.ContainsFunc(token.Attr, func(a xml.Attr) bool { return a.Name.Space == "xmlns" && a.Value == "" }) {
 				return nil, fmt.Errorf("element %.40q is nested too deeply, or binds a prefix to no namespace", token.Name.Local)
 			}
+			if strings.Contains(token.Name.Local, ":") || slices.ContainsFunc(token.Attr, func(a xml.Attr) bool { return strings.Contains(a.Name.Local, ":") }) {
+				return nil, fmt.Errorf("a name in element %.40q has a stray colon", token.Name.Local)
+			}
 			element := &node{name: token.Name, attributes: slices.DeleteFunc(token.Attr, func(a xml.Attr) bool {
 				return a.Name.Space == "xmlns" || a.Name == xml.Name{Local: "xmlns"}
 			})}
