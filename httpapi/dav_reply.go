@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"io"
+	"maps"
 	"mime"
 	"net/http"
 	"slices"
@@ -32,13 +33,11 @@ func (x *exchange) sendReply(reply *gateway.Reply) (err error) {
 	}
 	if err != nil && x.status == 0 {
 		// An error of the node's is not to have the origin's lifetime or file name.
-		own["Content-Range"] = header["Content-Range"]
-		if clear(header); !errors.Is(err, tidemark.ErrRangeNotSatisfiable) {
-			delete(own, "Content-Range")
+		if errors.Is(err, tidemark.ErrRangeNotSatisfiable) {
+			own["Content-Range"] = header["Content-Range"]
 		}
-		for name, values := range own {
-			header[name] = values
-		}
+		clear(header)
+		maps.Copy(header, own)
 	}
 	return err
 }

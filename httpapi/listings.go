@@ -2,7 +2,6 @@ package httpapi
 
 import (
 	"bufio"
-	"encoding/base64"
 	"encoding/json"
 	"errors"
 	"io"
@@ -120,19 +119,15 @@ func (x *exchange) writeValue(out *bufio.Writer, r *pg.Revision) error {
 	if err != nil {
 		return err
 	}
-	if isText {
-		_, _ = out.WriteString(`,"text":"`)
-		err = x.eachPart(r, func(part []byte) bool {
-			quoted, _ := jsontext.AppendQuote(out.AvailableBuffer(), part)
-			_, err := out.Write(quoted[1 : len(quoted)-1])
-			return err == nil
-		})
-	} else {
-		_, _ = out.WriteString(`,"base64":"`)
-		encoder := base64.NewEncoder(base64.StdEncoding, out)
-		_, err = io.Copy(encoder, x.api.config.Store.Open(x.context(), r))
-		_ = encoder.Close()
+	if !isText {
+		return x.writeBase64(out, r)
 	}
+	_, _ = out.WriteString(`,"text":"`)
+	err = x.eachPart(r, func(part []byte) bool {
+		quoted, _ := jsontext.AppendQuote(out.AvailableBuffer(), part)
+		_, err := out.Write(quoted[1 : len(quoted)-1])
+		return err == nil
+	})
 	return errors.Join(err, out.WriteByte('"'))
 }
 

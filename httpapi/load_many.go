@@ -72,13 +72,20 @@ func (x *exchange) writeObject(out *bufio.Writer, r *pg.Revision, maxSize *int64
 	}
 	_, _ = out.Write(encoded[:len(encoded)-1])
 	if r.Exists() && !object.Omitted {
-		_, _ = out.WriteString(`,"base64":"`)
-		encoder := base64.NewEncoder(base64.StdEncoding, out)
-		if _, err := io.Copy(encoder, x.api.config.Store.Open(x.context(), r)); err != nil {
+		if err := x.writeBase64(out, r); err != nil {
 			return err
 		}
-		_ = encoder.Close()
-		_ = out.WriteByte('"')
 	}
 	return out.WriteByte('}')
+}
+
+// writeBase64 adds a value to an open JSON object.
+func (x *exchange) writeBase64(out *bufio.Writer, r *pg.Revision) error {
+	_, _ = out.WriteString(`,"base64":"`)
+	encoder := base64.NewEncoder(base64.StdEncoding, out)
+	if _, err := io.Copy(encoder, x.api.config.Store.Open(x.context(), r)); err != nil {
+		return err
+	}
+	_ = encoder.Close()
+	return out.WriteByte('"')
 }

@@ -46,14 +46,14 @@ func (*lsCommand) Help() string {
 
 func (cmd *lsCommand) Run(ctx context.Context, s streams) error {
 	q := client.Query{Prefix: cmd.Prefix, Start: cmd.Start, End: cmd.End, Delimiter: cmd.delimiter(), Reverse: cmd.Reverse, Limit: cmd.Limit}
-	return cmd.with(ctx, s, func(c *client.Client) error { return showListing(ctx, s, &cmd.clientFlags, c, q, cmd.Before) })
+	return cmd.with(ctx, s, func(c *client.Client) error { return cmd.show(ctx, s, c, q) })
 }
 
-func showListing(ctx context.Context, s streams, f *clientFlags, c *client.Client, q client.Query, at before) error {
+func (cmd *lsCommand) show(ctx context.Context, s streams, c *client.Client, q client.Query) error {
 	entries := func(yield func(listed, error) bool) {
-		c.Scan(ctx, q, at.tid)(func(e client.Listed, err error) bool { return yield(listed(e), err) })
+		c.Scan(ctx, q, cmd.Before.tid)(func(e client.Listed, err error) bool { return yield(listed(e), err) })
 	}
-	return showTable(s, f, "KEY\tSIZE\tTYPE\tWRITTEN\tTID", 0, entries, func(e listed) []string {
+	return showTable(s, &cmd.clientFlags, "KEY\tSIZE\tTYPE\tWRITTEN\tTID", 0, entries, func(e listed) []string {
 		if e.Folder {
 			return []string{printable(string(e.Key)), "-", "folder", "-", "-"}
 		}
