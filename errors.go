@@ -32,6 +32,8 @@ const (
 	ErrTimedOut           Code = "timed_out"
 	ErrAborted            Code = "aborted"
 	ErrAlreadyCommitted   Code = "already_committed"
+	ErrLeaseEnded         Code = "lease_ended"
+	ErrTooManyLeases      Code = "too_many_leases"
 )
 
 // Failures of the moment. A write that gets one of these changed nothing, and

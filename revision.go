@@ -12,6 +12,8 @@ type Revision struct {
 	Deleted     bool   `json:"deleted"`
 	Size        int64  `json:"size"`
 	ContentType string `json:"content_type,omitempty"`
+	// Lease is the id of the lease that the key ends with, if it was written with one or with a ttl.
+	Lease string `json:"lease,omitempty"`
 }
 
 // Exists reports whether the revision holds a value.

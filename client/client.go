@@ -49,6 +49,8 @@ type Client struct {
 	rescued moment
 	// greeted tells that some stream has said hello, and limited that the credentials have a prefix.
 	greeted, limited atomic.Bool
+	// lockPrefix is what the keys of all its locks have begun with. A client without a cache hears of nothing else.
+	lockPrefix atomic.Pointer[string]
 
 	mu    sync.Mutex // guards the fields below
 	cache cache
@@ -59,6 +61,7 @@ type Client struct {
 	// changed is closed and replaced when session or failure is set.
 	changed chan struct{}
 	stats   Stats
+	queues  queues
 	// epoch is the database's time when now was zero, by the last hello that told the time.
 	epoch tidemark.TID
 
@@ -71,7 +74,7 @@ type Client struct {
 // the same, and goes on trying. It fails if a server refuses the client, or another
 // client has the cache. Other trouble with the cache's files is only logged.
 func Open(ctx context.Context, options Options) (*Client, error) {
-	c := &Client{options: options.withDefaults(), changed: make(chan struct{}), stats: Stats{State: Disconnected}}
+	c := &Client{options: options.withDefaults(), changed: make(chan struct{}), stats: Stats{State: Disconnected}, queues: queues{}}
 	var err error
 	if c.servers, err = c.options.servers(); err != nil {
 		return nil, err

@@ -47,6 +47,10 @@ type Write struct {
 	// ContentType is application/octet-stream if empty.
 	ContentType string
 	Delete      bool
+	// Lease is the id of a lease for the key to end with, and TTL how long after the commit it is to end.
+	// With neither the key stays, whatever it had before.
+	Lease string
+	TTL   time.Duration
 }
 
 func (t Commit) toWire() wire.KeyedCommit {
@@ -60,6 +64,12 @@ func (t Commit) toWire() wire.KeyedCommit {
 		if w.Value != nil || w.Blob == "" && !w.Delete {
 			// A copy, since a request may outlive a caller who gave up.
 			write.Attachment, write.Attached = append([]byte{}, w.Value...), new(int64(len(w.Value)))
+		}
+		if w.Lease != "" {
+			write.Lease = &w.Lease
+		}
+		if w.TTL != 0 {
+			write.TTL = new(wire.TTL(w.TTL))
 		}
 		body.Writes = append(body.Writes, write)
 	}
@@ -152,7 +162,7 @@ func (c *Client) wrote(t ticket, tid tidemark.TID, writes []wire.Write, isNew bo
 		if !w.Delete {
 			o.ContentType = cmp.Or(w.ContentType, octetStream)
 		}
-		if w.Blob != "" || !isNew {
+		if w.Blob != "" || w.Lease != nil || w.TTL != nil || !isNew {
 			o.Size = -1
 		}
 		objects[i] = o

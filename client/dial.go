@@ -1,6 +1,7 @@
 package client
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -103,11 +104,13 @@ func (c *Client) take(ctx context.Context, step *dialing, from opening) {
 		return
 	}
 	var opened *stream
+	var heeded string
 	unlimited := c.cache.off() && !c.limited.Load()
 	if unlimited {
-		// No key begins so: the stream carries bookmarks only.
-		if opened, step.err = e.openStream(ctx, c.life, url.Values{"prefix": {"./"}}, step.brief); errors.Is(step.err, tidemark.ErrForbidden) {
-			unlimited = false
+		// Unless the client has used locks, no key begins so: the stream carries bookmarks only.
+		heeded = *cmp.Or(c.lockPrefix.Load(), new("./"))
+		if opened, step.err = e.openStream(ctx, c.life, url.Values{"prefix": {heeded}}, step.brief); errors.Is(step.err, tidemark.ErrForbidden) {
+			unlimited, heeded = false, ""
 			c.limited.Store(true)
 		}
 	}
@@ -118,7 +121,7 @@ func (c *Client) take(ctx context.Context, step *dialing, from opening) {
 		e.web.CloseIdleConnections()
 		return
 	}
-	s := &session{endpoint: *e, stream: opened, opening: from, suspected: make(chan struct{}, 1)}
+	s := &session{endpoint: *e, stream: opened, opening: from, heeded: heeded, suspected: make(chan struct{}, 1)}
 	if name := s.hello.Name; name != c.options.Storage {
 		s.close()
 		step.err = fmt.Errorf("%w: %s serves %q, not %q", errOtherStorage, e.url, name, c.options.Storage)

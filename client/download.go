@@ -69,7 +69,7 @@ func (a attempt) describe(ctx context.Context, answer *reply, key tidemark.Key) 
 	case !o.Exists():
 		return o, nil
 	}
-	o.ContentType = answer.Header.Get("Content-Type")
+	o.ContentType, o.Lease = answer.Header.Get("Content-Type"), answer.Header.Get(wire.HeaderLease)
 	if o.Size, err = answer.size(); err == nil && o.Size < 0 {
 		err = a.loadMany(ctx, []tidemark.Key{key}, o.TID+1, 0, func(found []Object) { o.Size = found[0].Size })
 	}

@@ -92,7 +92,8 @@ func (c *Client) write(ctx context.Context, try func(attempt) error) error {
 	a := c.begin(nil)
 	err := a.repeat(ctx, try)
 	if err == nil || a.doubts.Load() == 0 || errors.Is(err, tidemark.ErrOutcomeUnknown) ||
-		isAny(err, tidemark.ErrConflict, tidemark.ErrTimedOut, tidemark.ErrAborted, tidemark.ErrAlreadyCommitted, tidemark.ErrIdempotencyMismatch) {
+		isAny(err, tidemark.ErrConflict, tidemark.ErrTimedOut, tidemark.ErrAborted, tidemark.ErrAlreadyCommitted, tidemark.ErrIdempotencyMismatch,
+			tidemark.ErrLeaseEnded) {
 		return err
 	}
 	return tidemark.ErrOutcomeUnknown.Errorf("the write may or may not have taken effect: %v", err)

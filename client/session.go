@@ -20,6 +20,8 @@ type session struct {
 	endpoint
 	*stream
 	opening
+	// heeded is the prefix that the stream was narrowed to.
+	heeded string
 	// suspected asks for the stream to be examined, which may find a successor.
 	suspected chan struct{}
 	successor atomic.Pointer[session]
@@ -155,6 +157,7 @@ func (c *Client) beginStream(s *session) {
 		c.cache.vouch()
 	}
 	c.cache.beginStream(s.hello.Prefix)
+	c.queues.interrupt()
 }
 
 func (c *Client) storeID() string {
@@ -171,6 +174,7 @@ func (c *Client) apply(m wire.Message) {
 	} else if len(m.Transactions) > 0 {
 		c.cache.advance(m.Transactions, m.Transactions[len(m.Transactions)-1].TID)
 	}
+	c.queues.hear(m.Transactions)
 }
 
 // arrive is called when a stream has ended its replay.

@@ -77,7 +77,7 @@ func under(prefixes []string, key tidemark.Key) bool {
 func (w Write) revision() tidemark.Revision {
 	r := tidemark.Revision{Key: w.Key, TID: latest, Deleted: w.Delete}
 	if !w.Delete {
-		r.Size, r.ContentType = int64(len(w.Value)), cmp.Or(w.ContentType, octetStream)
+		r.Size, r.ContentType, r.Lease = int64(len(w.Value)), cmp.Or(w.ContentType, octetStream), w.Lease
 	}
 	return r
 }

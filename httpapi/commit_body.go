@@ -59,7 +59,7 @@ func (x *exchange) addWrite(c *pg.Commit, w *wire.Write) error {
 		c.Writes = append(c.Writes, write)
 		return err
 	}
-	if !w.Delete || w.Key != "" || w.IfTID != nil || w.ContentType != "" || countValues(w) != 1 {
+	if !w.Delete || w.Key != "" || w.IfTID != nil || w.ContentType != "" || w.Lease != nil || w.TTL != nil || countValues(w) != 1 {
 		return errors.New(`a write with a prefix takes "delete": true and nothing else; to make it conditional, add "ranges"`)
 	}
 	c.Clear = append(c.Clear, pg.Span{Prefix: *w.Prefix})
@@ -147,7 +147,7 @@ func countValues(w *wire.Write) (given int) {
 
 func (x *exchange) toWrite(w *wire.Write) (pg.Write, error) {
 	write := pg.Write{Space: tidemark.Objects, Key: w.Key, Value: w.Base64, Blob: w.Blob, Deleted: w.Delete}
-	if err := x.grant.Allow(w.Key); err != nil {
+	if err := cmp.Or(x.grant.Allow(w.Key), setEnd(&write, w.Lease, w.TTL)); err != nil {
 		return write, err
 	}
 	given := countValues(w)

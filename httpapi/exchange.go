@@ -98,6 +98,9 @@ func (x *exchange) describe(r tidemark.Revision, asOf tidemark.TID) {
 	if r.NextTID != 0 {
 		header[wire.HeaderNextTID] = []string{r.NextTID.String()}
 	}
+	if r.Lease != "" {
+		header[wire.HeaderLease] = []string{r.Lease}
+	}
 	if header[wire.HeaderKey] != nil {
 		header[wire.HeaderSize] = []string{strconv.FormatInt(r.Size, 10)}
 	}

@@ -12,7 +12,7 @@ import (
 	"github.com/tidemark-db/tidemark/internal/auth"
 )
 
-const exposedHeaders = "ETag, Tidemark-Tid, Tidemark-Next-Tid, Tidemark-As-Of, Tidemark-Key, Tidemark-Size, Content-Range, Location, Retry-After, Cache-Status, Age, X-Request-Id"
+const exposedHeaders = "ETag, Tidemark-Tid, Tidemark-Next-Tid, Tidemark-As-Of, Tidemark-Key, Tidemark-Size, Tidemark-Lease, Content-Range, Location, Retry-After, Cache-Status, Age, X-Request-Id"
 
 // checkOrigin keeps foreign web pages from reading or writing through a visitor's
 // browser. It answers CORS preflights itself.

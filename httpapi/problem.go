@@ -24,6 +24,8 @@ var statuses = map[tidemark.Code]int{
 	tidemark.ErrVerifyRequired:      http.StatusGone,
 	tidemark.ErrTimedOut:            http.StatusGone,
 	tidemark.ErrAborted:             http.StatusGone,
+	tidemark.ErrLeaseEnded:          http.StatusGone,
+	tidemark.ErrTooManyLeases:       http.StatusTooManyRequests,
 	tidemark.ErrPreconditionFailed:  http.StatusPreconditionFailed,
 	tidemark.ErrTooLarge:            http.StatusRequestEntityTooLarge,
 	tidemark.ErrRangeNotSatisfiable: http.StatusRequestedRangeNotSatisfiable,

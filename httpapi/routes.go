@@ -40,7 +40,7 @@ const (
 func (a *API) routes() []route {
 	return slices.Concat(a.cacheRoutes(), a.davRoutes(), a.consoleRoutes(), []route{
 		{method: "GET HEAD", pattern: "/v1/objects/*", role: auth.Read, params: "before tid" + freshness, handle: a.load},
-		{method: "PUT", pattern: "/v1/objects/*", role: auth.Write, params: "user description", conditions: byETag, handle: a.put},
+		{method: "PUT", pattern: "/v1/objects/*", role: auth.Write, params: "user description lease ttl", conditions: byETag, handle: a.put},
 		{method: "DELETE", pattern: "/v1/objects/*", role: auth.Write, params: "user description", conditions: byETag, handle: a.delete},
 		{method: "GET", pattern: "/v1/objects", role: auth.Read, params: spanned + " delimiter order values max_size before" + paging + freshness, handle: a.list},
 		{method: "DELETE", pattern: "/v1/objects", role: auth.Write, params: spanned + " user description", conditions: byRanges, handle: a.deletePrefix},
@@ -61,6 +61,11 @@ func (a *API) routes() []route {
 		{method: "POST", pattern: "/v1/revert", role: auth.Write, handle: a.revert},
 		{method: "POST", pattern: "/v1/erase", role: auth.Admin, handle: a.erase},
 		{method: "POST", pattern: "/v1/pack", role: auth.Admin, handle: a.pack},
+
+		{method: "POST", pattern: "/v1/leases", role: auth.Write, handle: a.grantLease},
+		{method: "POST", pattern: "/v1/leases/{id}/renew", role: auth.Write, handle: a.renewLease},
+		{method: "GET", pattern: "/v1/leases/{id}", role: auth.Read, handle: a.showLease},
+		{method: "DELETE", pattern: "/v1/leases/{id}", role: auth.Write, handle: a.revokeLease},
 
 		{method: "GET", pattern: "/v1/invalidations", role: auth.Read, params: "since store_id limit wait" + filters, waits: true, handle: a.replay},
 		{method: "GET", pattern: "/v1/invalidations/stream", role: auth.Read, params: "since store_id" + filters, waits: true, handle: a.stream},

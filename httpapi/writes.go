@@ -13,10 +13,11 @@ import (
 
 func (a *API) put(x *exchange) error {
 	c := x.objectCommit()
+	x.endFromQuery(&c.Writes[0])
 	if err := x.setValue(&c.Writes[0]); err != nil {
 		return err
 	}
-	c.ReportExisted = true
+	c.ReportExisted, c.MaxKeys = true, a.limits.MaxKeys
 	result, err := a.config.Store.Commit(x.context(), c)
 	if err != nil {
 		return asPreconditionFailed(err)
@@ -26,7 +27,7 @@ func (a *API) put(x *exchange) error {
 	if result.Existed {
 		status = http.StatusOK
 	}
-	return reply(x, status, wire.Written{Key: c.Writes[0].Key, TID: result.TID})
+	return reply(x, status, wire.Written{Key: c.Writes[0].Key, TID: result.TID, Lease: c.Writes[0].LeaseAt(result.TID)})
 }
 
 func (a *API) delete(x *exchange) error {
@@ -86,7 +87,7 @@ func (x *exchange) objectCommit() pg.Commit {
 
 // newCommit begins a transaction in the caller's name.
 func (x *exchange) newCommit(annotation tidemark.Annotation) pg.Commit {
-	return pg.Commit{Annotation: annotation, Identity: x.grant.Identity, IdempotencyKey: x.idempotencyKey()}
+	return pg.Commit{Annotation: annotation, Identity: x.grant.Identity, Scope: x.grant.Prefix, IdempotencyKey: x.idempotencyKey()}
 }
 
 func (x *exchange) idempotencyKey() string {

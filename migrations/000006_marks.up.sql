@@ -32,20 +32,6 @@ CREATE TABLE IF NOT EXISTS store_secret (
 );
 INSERT INTO store_secret DEFAULT VALUES ON CONFLICT DO NOTHING;
 
--- Nodes may run as another role than the one that migrates. Whoever may use the leases may use these.
-DO $$
-DECLARE
-    statement text;
-BEGIN
-    FOR statement IN
-        SELECT format('GRANT %s ON store_marks, store_secret TO %s', a.privilege_type, coalesce(nullif(a.grantee, 0)::regrole::text, 'PUBLIC'))
-        FROM pg_class c, aclexplode(coalesce(c.relacl, acldefault('r', c.relowner))) a
-        WHERE c.oid = 'leases'::regclass AND a.grantee <> (SELECT relowner FROM pg_class WHERE oid = 'store_marks'::regclass)
-    LOOP
-        EXECUTE statement;
-    END LOOP;
-END $$;
-
 -- The sweep of a node that still runs schema version 5 can bring a purged entry
 -- back, for every node. It now ends at once, and leaves the freeing to newer ones.
 DO $do$ BEGIN

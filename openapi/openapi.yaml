@@ -20,6 +20,7 @@ security:
 tags:
   - {name: objects, description: "Values, and every revision of them."}
   - {name: transactions, description: "Commits, two-phase commits, the log, undo, revert, erase and pack."}
+  - {name: leases, description: "Keys that end when their holder stops renewing."}
   - {name: invalidations, description: "Hearing of changes, and catching up on missed ones."}
   - {name: caches, description: "The shared caches of resource bodies, properties and child names."}
   - {name: node, description: The state of the node that answers.}
@@ -82,6 +83,8 @@ paths:
         - {$ref: "#/components/parameters/User"}
         - {$ref: "#/components/parameters/Description"}
         - {$ref: "#/components/parameters/NamedKey"}
+        - {$ref: "#/components/parameters/WithLease"}
+        - {$ref: "#/components/parameters/WithTtl"}
       requestBody: {$ref: "#/components/requestBodies/Bytes"}
       responses:
         "200":
@@ -91,6 +94,7 @@ paths:
           description: Created.
           content: {application/json: {schema: {$ref: "#/components/schemas/Written"}}}
         "400": {$ref: "#/components/responses/Refused"}
+        "410": {$ref: "#/components/responses/Gone"}
         "412": {$ref: "#/components/responses/PreconditionFailed"}
         "413": {$ref: "#/components/responses/TooLarge"}
         "422": {$ref: "#/components/responses/Unprocessable"}
@@ -244,6 +248,7 @@ paths:
           content: {application/json: {schema: {$ref: "#/components/schemas/Committed"}}}
         "400": {$ref: "#/components/responses/Refused"}
         "409": {$ref: "#/components/responses/Conflict"}
+        "410": {$ref: "#/components/responses/Gone"}
         "413": {$ref: "#/components/responses/TooLarge"}
         "422": {$ref: "#/components/responses/Unprocessable"}
         default: {$ref: "#/components/responses/Failed"}
@@ -283,6 +288,7 @@ paths:
           content: {application/json: {schema: {$ref: "#/components/schemas/Prepared"}}}
         "400": {$ref: "#/components/responses/Refused"}
         "409": {$ref: "#/components/responses/Conflict"}
+        "410": {$ref: "#/components/responses/Gone"}
         "413": {$ref: "#/components/responses/TooLarge"}
         "422": {$ref: "#/components/responses/Unprocessable"}
         default: {$ref: "#/components/responses/Failed"}
@@ -449,6 +455,73 @@ paths:
           description: What was freed.
           content: {application/json: {schema: {$ref: "#/components/schemas/PackReport"}}}
         "400": {$ref: "#/components/responses/Refused"}
+        default: {$ref: "#/components/responses/Failed"}
+  /v1/leases:
+    post:
+      operationId: grantLease
+      tags: [leases]
+      summary: Make a lease
+      description: "It ends a ttl after its last renewal, and its keys are then deleted in one transaction. Time in which no node could reach the database does not count."
+      parameters:
+        - {$ref: "#/components/parameters/IdempotencyKey"}
+      requestBody:
+        required: true
+        content: {application/json: {schema: {$ref: "#/components/schemas/LeaseRequest"}}}
+      responses:
+        "201":
+          description: Made. Location is a reference to it, to be resolved against the request's URL.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Lease"}}}
+        "400": {$ref: "#/components/responses/Refused"}
+        "422": {$ref: "#/components/responses/Unprocessable"}
+        "429":
+          description: "too_many_leases: the store is at the node's --max-leases."
+          content: {application/problem+json: {schema: {$ref: "#/components/schemas/Problem"}}}
+        default: {$ref: "#/components/responses/Failed"}
+  /v1/leases/{id}/renew:
+    post:
+      operationId: renewLease
+      tags: [leases]
+      summary: Give a lease its whole ttl again
+      description: "On any node. It adds nothing to the log, and repeating it is harmless. The lease of a write's ttl cannot be renewed."
+      parameters:
+        - {$ref: "#/components/parameters/LeaseId"}
+      responses:
+        "200":
+          description: Renewed.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Lease"}}}
+        "400": {$ref: "#/components/responses/Refused"}
+        "410": {$ref: "#/components/responses/Gone"}
+        default: {$ref: "#/components/responses/Failed"}
+  /v1/leases/{id}:
+    get:
+      operationId: getLease
+      tags: [leases]
+      summary: Read a lease and list its keys
+      description: "A node on a standby answers behind (503) for a lease that it may not have heard of yet."
+      parameters:
+        - {$ref: "#/components/parameters/LeaseId"}
+      responses:
+        "200":
+          description: The lease.
+          content: {application/json: {schema: {$ref: "#/components/schemas/LeaseWithKeys"}}}
+        "400": {$ref: "#/components/responses/Refused"}
+        "410": {$ref: "#/components/responses/Gone"}
+        default: {$ref: "#/components/responses/Failed"}
+    delete:
+      operationId: revokeLease
+      tags: [leases]
+      summary: End a lease now
+      description: "Deletes its keys in one transaction. With none to delete it answers the last tid."
+      parameters:
+        - {$ref: "#/components/parameters/LeaseId"}
+        - {$ref: "#/components/parameters/IdempotencyKey"}
+      responses:
+        "200":
+          description: Ended.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Committed"}}}
+        "400": {$ref: "#/components/responses/Refused"}
+        "410": {$ref: "#/components/responses/Gone"}
+        "422": {$ref: "#/components/responses/Unprocessable"}
         default: {$ref: "#/components/responses/Failed"}
   /v1/invalidations:
     get:
@@ -922,6 +995,15 @@ components:
     PreparedId:
       {name: id, in: path, required: true, schema: {type: string},
        description: "What the vote returned."}
+    LeaseId:
+      {name: id, in: path, required: true, schema: {type: string},
+       description: "The lease."}
+    WithLease:
+      {name: lease, in: query, schema: {type: string},
+       description: "The id of a lease for the key to end with."}
+    WithTtl:
+      {name: ttl, in: query, schema: {$ref: "#/components/schemas/Ttl"},
+       description: "How long after the commit the key is to end. With neither this nor lease it stays, whatever it had before."}
     PathTid:
       {name: tid, in: path, required: true, schema: {$ref: "#/components/schemas/Tid"},
        description: "The transaction."}
@@ -1035,6 +1117,7 @@ components:
     Tid: {description: "The tid of the revision or deletion; 0 if there is none.", schema: {$ref: "#/components/schemas/Tid"}}
     NextTid: {description: "The tid that ended it, if it had ended by as_of.", schema: {$ref: "#/components/schemas/Tid"}}
     AsOf: {description: The tid at which the answer was true., schema: {$ref: "#/components/schemas/Tid"}}
+    KeyLease: {description: "The id of the lease that the revision was written with, if it had one or a ttl.", schema: {type: string}}
     EchoedKey: {description: "The request's Tidemark-Key, if it had one.", schema: {type: string}}
     Size: {description: "The size of the whole value, if the request had a Tidemark-Key.", schema: {type: integer, format: int64}}
   requestBodies:
@@ -1049,6 +1132,7 @@ components:
         Tidemark-Tid: {$ref: "#/components/headers/Tid"}
         Tidemark-Next-Tid: {$ref: "#/components/headers/NextTid"}
         Tidemark-As-Of: {$ref: "#/components/headers/AsOf"}
+        Tidemark-Lease: {$ref: "#/components/headers/KeyLease"}
         Tidemark-Key: {$ref: "#/components/headers/EchoedKey"}
         Tidemark-Size: {$ref: "#/components/headers/Size"}
         ETag: {description: "An object's tid in quotes, or a body's etag.", schema: {type: string}}
@@ -1067,7 +1151,7 @@ components:
       description: "conflict, with conflicts unless a range's as_of is not in the log; or already_committed."
       content: {application/problem+json: {schema: {$ref: "#/components/schemas/Problem"}}}
     Gone:
-      description: "packed; verify_required, with reason and last_tid; timed_out; or aborted."
+      description: "packed; verify_required, with reason and last_tid; timed_out; aborted; or lease_ended."
       content: {application/problem+json: {schema: {$ref: "#/components/schemas/Problem"}}}
     PreconditionFailed:
       description: "precondition_failed, with current_tid."
@@ -1101,6 +1185,10 @@ components:
     Before:
       description: A tid, an RFC 3339 time or a date.
       oneOf: [{$ref: "#/components/schemas/Tid"}, {type: string}]
+    Ttl:
+      description: A duration from 1s to 365d, in the units ms, s, m, h and d. Replies use none above h.
+      type: string
+      example: 30s
     Space: {type: string, enum: [objects, bodies, properties, children]}
     Reason: {type: string, enum: [too_old, packed, unknown_tid, other_store]}
     Source: {type: string, enum: [queue, age]}
@@ -1109,7 +1197,7 @@ components:
       enum: [invalid_request, invalid_key, too_large, no_route, method_not_allowed, range_not_satisfiable, unauthorized,
         forbidden, idempotency_mismatch, unknown_blob, not_found, deleted, not_cached, conflict, precondition_failed,
         packed, verify_required, timed_out, aborted, already_committed, unavailable, overloaded, behind, read_only,
-        locked, no_space, outcome_unknown, bad_origin, internal]
+        locked, no_space, outcome_unknown, bad_origin, internal, lease_ended, too_many_leases]
     Problem:
       description: "An error (RFC 9457)."
       type: object
@@ -1139,6 +1227,7 @@ components:
       properties:
         key: {$ref: "#/components/schemas/Key"}
         tid: {$ref: "#/components/schemas/Tid"}
+        lease: {type: string, description: The id of the key's lease.}
       example: {"key": "notes/today", "tid": 1797500000000000}
     Revision:
       description: "Valid from tid up to, not including, next_tid. Listed with values, it has text if its value is UTF-8 and else base64; neither if it is above max_size, or erased."
@@ -1154,6 +1243,7 @@ components:
         text: {type: string}
         base64: {type: string, format: byte}
         erased: {type: boolean}
+        lease: {type: string, description: The id of the lease that the key ends with.}
     Listing:
       description: "A page of keys. It has prefixes if a delimiter was given: each ends with that, and holds a key."
       type: object
@@ -1196,6 +1286,7 @@ components:
         identity: {type: string}
         meta: {type: object, additionalProperties: true}
         erased: {type: boolean}
+        lease: {type: string}
     History:
       description: "A page of revisions."
       type: object
@@ -1227,6 +1318,7 @@ components:
         code: {$ref: "#/components/schemas/Code"}
         omitted: {type: boolean}
         base64: {type: string, format: byte}
+        lease: {type: string}
     Loaded:
       description: "One snapshot."
       type: object
@@ -1249,6 +1341,8 @@ components:
         content_type: {type: string}
         if_tid: {$ref: "#/components/schemas/Tid"}
         prefix: {type: string, minLength: 1, description: "Deletes every key that begins with this, before the other writes."}
+        lease: {type: string, description: The id of a lease for the key to end with.}
+        ttl: {$ref: "#/components/schemas/Ttl"}
     Read:
       description: "A key and the tid it was seen at."
       type: object
@@ -1329,6 +1423,32 @@ components:
       properties:
         id: {type: string}
         expires_at: {type: string, format: date-time}
+    LeaseRequest:
+      description: "How long a lease is to last unless it is renewed."
+      type: object
+      required: [ttl]
+      properties:
+        ttl: {$ref: "#/components/schemas/Ttl"}
+      example: {"ttl": "30s"}
+    Lease:
+      description: "A lease. It does not end before expires_at, which is by the database's clock."
+      type: object
+      required: [id, ttl, expires_at]
+      properties:
+        id: {type: string}
+        ttl: {$ref: "#/components/schemas/Ttl"}
+        expires_at: {type: string, format: date-time}
+    LeaseWithKeys:
+      description: "A lease, and its keys at as_of in byte order. One that is not renewable stands for the ttl of a commit's writes."
+      type: object
+      required: [id, ttl, expires_at, renewable, keys, as_of]
+      properties:
+        id: {type: string}
+        ttl: {$ref: "#/components/schemas/Ttl"}
+        expires_at: {type: string, format: date-time}
+        renewable: {type: boolean}
+        keys: {type: array, items: {$ref: "#/components/schemas/Key"}}
+        as_of: {$ref: "#/components/schemas/Tid"}
     Aborted:
       description: "An aborted transaction."
       type: object

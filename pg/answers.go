@@ -23,6 +23,12 @@ const (
 	outcomeNotEnded            outcome = "not_ended"
 	outcomeUndecided           outcome = "undecided"
 	outcomeErased              outcome = "erased"
+	outcomeLeaseEnded          outcome = "lease_ended"
+	outcomeForeignLease        outcome = "foreign_lease"
+	outcomeOutsideLease        outcome = "outside_lease"
+	outcomeLeaseFull           outcome = "lease_full"
+	outcomeNotRenewable        outcome = "not_renewable"
+	outcomeTooManyLeases       outcome = "too_many_leases"
 )
 
 // answer is the SQL type batch_answer.
@@ -81,6 +87,19 @@ func (a *answer) refusal(sub *submission) error {
 		return errUnknownPrepared
 	case outcomeNotEnded:
 		return ErrRewound
+	case outcomeLeaseEnded:
+		sub.endedLease = a.Prepared
+		return errLeaseEnded(a.Prepared)
+	case outcomeForeignLease:
+		return tidemark.ErrForbidden.Errorf("lease %q was made with credentials that reach keys outside the caller's prefix %q", a.Prepared, sub.Scope)
+	case outcomeOutsideLease:
+		return tidemark.ErrForbidden.Errorf("lease %q was made with credentials that are limited to a prefix, and takes no key outside it", a.Prepared)
+	case outcomeLeaseFull:
+		return tidemark.ErrInvalidRequest.Errorf("lease %q would have more than %d keys (--max-keys), so nothing was written: use several leases", a.Prepared, sub.MaxKeys)
+	case outcomeNotRenewable:
+		return tidemark.ErrInvalidRequest.Errorf("lease %q stands for the ttl of a write, and cannot be renewed: write the key again", a.Prepared)
+	case outcomeTooManyLeases:
+		return tidemark.ErrTooManyLeases.Errorf("the store has as many leases as --max-leases allows: end some, or let more keys share one")
 	}
 	return fmt.Errorf("the database answered a commit with the outcome %q", a.Outcome)
 }

@@ -121,10 +121,10 @@ func (s *Store) sendBatch(subs []*submission) (reply batchReply, err error) {
 }
 
 const commitSQL = `CALL commit_batch($1::jsonb, $2::interval, $3::batch_entry[], $4::batch_write[], $5::bytea,
-	$6::batch_blob[], $7::batch_check[], $8::batch_request[], $9::batch_step[], $10::batch_probe[], $11::batch_range[])`
+	$6::batch_blob[], $7::batch_check[], $8::batch_request[], $9::batch_step[], $10::batch_probe[], $11::batch_range[], $12::batch_lease[])`
 
 var (
-	commitParamFormats  = append([]int16{pgx.TextFormatCode, pgx.TextFormatCode}, slices.Repeat([]int16{pgx.BinaryFormatCode}, 9)...)
+	commitParamFormats  = append([]int16{pgx.TextFormatCode, pgx.TextFormatCode}, slices.Repeat([]int16{pgx.BinaryFormatCode}, 10)...)
 	commitResultFormats = slices.Repeat([]int16{pgx.BinaryFormatCode}, 5)
 )
 

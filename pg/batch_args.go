@@ -1,9 +1,15 @@
 package pg
 
+import (
+	"cmp"
+	"math"
+	"strings"
+)
+
 // batchArgs is a batch as commit_batch takes it. routines/types.sql explains the records.
 type batchArgs struct {
-	entries, writes, blobs, checks, requests, steps, probes, ranges records
-	payload                                                         []byte
+	entries, writes, blobs, checks, requests, steps, probes, ranges, leases records
+	payload                                                                 []byte
 
 	// types has the OIDs of the records and labels.
 	types map[string]uint32
@@ -20,7 +26,7 @@ type checkedKey struct {
 
 // encode returns the arrays, which are valid until the next call.
 func (a *batchArgs) encode(subs []*submission, types map[string]uint32) [][]byte {
-	for _, array := range [...]*records{&a.entries, &a.writes, &a.blobs, &a.checks, &a.requests, &a.steps, &a.probes, &a.ranges} {
+	for _, array := range [...]*records{&a.entries, &a.writes, &a.blobs, &a.checks, &a.requests, &a.steps, &a.probes, &a.ranges, &a.leases} {
 		array.reset()
 	}
 	a.payload = reused(a.payload)
@@ -37,7 +43,7 @@ func (a *batchArgs) encode(subs []*submission, types map[string]uint32) [][]byte
 		a.entries.encoded(types["batch_entry"]), a.writes.encoded(types["batch_write"]), a.payload,
 		a.blobs.encoded(types["batch_blob"]), a.checks.encoded(types["batch_check"]),
 		a.requests.encoded(types["batch_request"]), a.steps.encoded(types["batch_step"]), a.probes.encoded(types["batch_probe"]),
-		a.ranges.encoded(types["batch_range"]),
+		a.ranges.encoded(types["batch_range"]), a.leases.encoded(types["batch_lease"]),
 	}
 }
 
@@ -59,7 +65,7 @@ func (a *batchArgs) add(n int, sub *submission) {
 	for i := range sub.Writes {
 		w := &sub.Writes[i]
 		a.writes.begin(n).int2(spaceNumber(w.Space)).text(string(w.Key)).boolean(w.Deleted).boolean(w.Purged).int8(w.size).
-			textOrNull(w.ContentType).textOrNull(w.ETag).textOrNull(w.Blob).int8OrNull(int64(w.copyOf)).int4OrNull(a.addValue(w)).end()
+			textOrNull(w.ContentType).textOrNull(cmp.Or(w.leaseName(), w.ETag)).textOrNull(w.Blob).int8OrNull(int64(w.copyOf)).int4OrNull(a.addValue(w)).end()
 		// The blobs of a finish have been kept for it.
 		if w.Blob != "" && sub.kind != kindFinish {
 			a.blobs.begin(n).text(w.Blob).end()
@@ -69,6 +75,7 @@ func (a *batchArgs) add(n int, sub *submission) {
 			a.noteWriter(n, w)
 		}
 	}
+	a.addLeases(n, sub)
 	if sub.idempotency != "" {
 		a.requests.begin(n).bytea([]byte(sub.idempotency)).bytea(sub.fingerprint).boolean(sub.Derived).int4OrNull(sub.planned).end()
 	}
@@ -77,6 +84,26 @@ func (a *batchArgs) add(n int, sub *submission) {
 	}
 	if sub.ReportExisted && len(sub.Writes) > 0 {
 		a.probes.begin(n).int2(spaceNumber(sub.Writes[0].Space)).text(string(sub.Writes[0].Key)).end()
+	}
+}
+
+func (a *batchArgs) addLeases(n int, sub *submission) {
+	var keys map[string][]string
+	for i := range sub.Writes {
+		if name := sub.Writes[i].leaseName(); name != "" {
+			if keys == nil {
+				keys = map[string][]string{}
+			}
+			keys[name] = append(keys[name], string(sub.Writes[i].Key))
+		}
+	}
+	for name, leased := range keys {
+		most := keyLimit(sub.MaxKeys)
+		if sub.kind == kindFinish || strings.HasPrefix(name, "-") {
+			most = 0
+		}
+		a.leases.begin(n).label(a.types["submission_kind"], string(sub.kind)).text(name).text(strings.Join(leased, "\n")).
+			text(sub.Scope).int4OrNull(min(most, math.MaxInt32)).end()
 	}
 }
 

@@ -15,11 +15,14 @@ type Commit struct {
 	Writes []Write
 	Checks []Check
 	Ranges []Range
-	// Clear are spans whose objects are deleted before the writes. Unless MaxKeys is zero, it bounds those and the writes together.
+	// Clear are spans whose objects are deleted before the writes. Unless MaxKeys is zero,
+	// it bounds those and the writes together, and the keys of a lease.
 	Clear   []Span
 	MaxKeys int
 	tidemark.Annotation
 	Identity string
+	// Scope is the prefix that the caller is limited to. It may use the leases that were made within it.
+	Scope string
 	// IdempotencyKey makes a repeat by the same Identity return the first result.
 	IdempotencyKey string
 	// Derived marks writes and checks that were worked out from a read, and may differ in a repeat.
@@ -43,6 +46,9 @@ type Write struct {
 	Deleted     bool
 	// Purged marks a deletion that leaves no tombstone to list.
 	Purged bool
+	// An object ends with a Lease, or after a TTL, if it has either.
+	Lease string
+	TTL   time.Duration
 
 	size int64
 	// copyOf is an earlier revision of the key to copy.
@@ -169,6 +175,8 @@ type submission struct {
 	err    error
 	// repeated tells that the outcome is that of an earlier submission.
 	repeated bool
+	// endedLease is the lease whose end it was refused for.
+	endedLease string
 }
 
 func newSubmission(c Commit) *submission {
@@ -197,6 +205,9 @@ func (s *Store) submit(ctx context.Context, subs ...*submission) {
 	for _, sub := range subs {
 		if sub.repeated || sub.err != nil && !errors.Is(sub.err, tidemark.ErrOutcomeUnknown) {
 			s.Release(ctx, sub.uploads...)
+		}
+		if sub.endedLease != "" {
+			s.completeEnd(ctx, sub.endedLease)
 		}
 	}
 }

@@ -44,15 +44,21 @@ type lanes struct {
 	loads, scans, hints, writes *lane
 	// Following and committing have a connection each.
 	following, committing *lane
+	// Grants and renewals share a connection, since they share a lock. Revocations count as writes.
+	granting, renewing, revoking *lane
 }
 
 func newLanes(p *pools) lanes {
 	size := int(p.general.Config().MaxConns)
+	writers, leasing := make(chan struct{}, max(size/2-1, 1)), make(chan struct{}, 1)
 	return lanes{
 		loads:      &lane{pool: p.general},
 		scans:      &lane{pool: p.general, slots: make(chan struct{}, max(size/3, 1))},
 		hints:      &lane{pool: p.general, effect: hints},
-		writes:     &lane{pool: p.general, slots: make(chan struct{}, max(size/2-1, 1)), effect: repeatable},
+		writes:     &lane{pool: p.general, slots: writers, effect: repeatable},
+		granting:   &lane{pool: p.general, slots: leasing, effect: atMostOnce},
+		renewing:   &lane{pool: p.general, slots: leasing, effect: repeatable},
+		revoking:   &lane{pool: p.general, slots: writers, effect: atMostOnce},
 		following:  &lane{pool: p.follow},
 		committing: &lane{pool: p.commit, effect: atMostOnce},
 	}

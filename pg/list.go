@@ -47,13 +47,13 @@ const maxUnlisted = 2000
 const listTemplate = `
 	WITH RECURSIVE walk AS (
 	    SELECT $3::text COLLATE "C" AS key, NULL::text COLLATE "C" AS folder, 0::bigint AS n,
-	           0::bigint AS tid, false AS deleted, 0::bigint AS size, '' AS content_type, false AS listed
+	           0::bigint AS tid, false AS deleted, 0::bigint AS size, '' AS content_type, '' AS etag, false AS listed
 	    UNION ALL
 	    SELECT k.key, CASE WHEN r.listed AND $10 <> '' THEN
 	               left(k.key, nullif(strpos(substr(k.key, length($11) + 1), $10), 0) + length($11) + length($10) - 1) END,
-	           w.n + 1, r.tid, r.deleted, r.size, r.content_type, r.listed
+	           w.n + 1, r.tid, r.deleted, r.size, r.content_type, r.etag, r.listed
 	    FROM walk w, LATERAL (SELECT key FROM revisions r WHERE r.space = $1 AND NEXT LIMIT 1) k LEFT JOIN LATERAL (
-	        SELECT tid, deleted, size, content_type, NOT purged AND ($6 OR NOT deleted) AS listed FROM revisions r
+	        SELECT tid, deleted, size, content_type, etag, NOT purged AND ($6 OR NOT deleted) AS listed FROM revisions r
 	        WHERE r.space = $1 AND r.key = k.key AND r.tid < $4 ORDER BY r.tid DESC LIMIT 1) r ON true
 	    WHERE w.n < $8 AND starts_with(k.key, $2) AND WITHIN
 	)
@@ -61,7 +61,8 @@ const listTemplate = `
 	       CASE WHEN $4::bigint > $5::bigint THEN 0 ELSE coalesce((
 	           SELECT n.tid FROM revisions n
 	           WHERE n.space = $1 AND n.key = k.key AND n.tid >= $4 AND n.tid <= $5 ORDER BY n.tid LIMIT 1), 0) END,
-	       k.deleted IS TRUE, coalesce(k.size, 0), coalesce(k.content_type, ''), k.listed IS TRUE, k.n = $8
+	       k.deleted IS TRUE, coalesce(k.size, 0), coalesce(k.content_type, ''),
+	       CASE WHEN $1 = 0 THEN coalesce(k.etag, '') ELSE '' END, k.listed IS TRUE, k.n = $8
 	FROM walk k WHERE k.listed OR k.n = $8 LIMIT $7`
 
 // Going up, $3 is the least key and $9 is past the greatest, or empty. $12 is past the delimiter. Going down, $3 and $9 change places.
@@ -119,7 +120,7 @@ func (s *Store) ListPage(ctx context.Context, at Cursor, q ListQuery) (found []L
 	args := append([]any{spaceNumber(q.Space), q.Prefix, from, int64(before), int64(at.TID), q.WithDeleted, q.Limit, visits, to}, more...)
 	var listed, last bool
 	found, head, err := readAt(ctx, s, at, func(row pgx.CollectableRow) (r Listed, err error) {
-		if err = row.Scan(&r.Key, &r.Folder, &r.TID, &r.NextTID, &r.Deleted, &r.Size, &r.ContentType, &listed, &last); r.Folder {
+		if err = row.Scan(&r.Key, &r.Folder, &r.TID, &r.NextTID, &r.Deleted, &r.Size, &r.ContentType, &r.Lease, &listed, &last); r.Folder {
 			r.Revision = tidemark.Revision{Key: r.Key}
 		}
 		return r, err

@@ -53,7 +53,9 @@ func (s *Store) Load(ctx context.Context, seen Cursor, space tidemark.Space, loo
 	var n int64
 	targets := head.targets((*int64)(&r.TID), (*int64)(&r.NextTID), &r.Deleted, &r.Purged, &r.Size, &r.ContentType, &r.ETag, &r.Blob, &r.Value, &n)
 	err := s.run(ctx, s.loads, query(loadSQL, int64(seen.TID), spaceNumber(space), keys, befores).each(targets, func() {
-		r.Key = lookups[n-1].Key
+		if r.Key = lookups[n-1].Key; space == tidemark.Objects {
+			r.Lease = r.ETag
+		}
 		found[n-1] = r
 	}))
 	if err == nil && head.Break(seen) != "" {

@@ -1,6 +1,7 @@
 package pg
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -43,10 +44,13 @@ func (s *Store) Finish(ctx context.Context, id string) (tidemark.TID, error) {
 	err := s.run(ctx, s.loads,
 		collect(&sub.Writes, func(row pgx.CollectableRow) (Write, error) {
 			w := Write{Space: tidemark.Objects}
-			err := row.Scan(&w.Key, &w.Deleted, &w.size, &w.ContentType, &w.Blob, &w.Value)
+			var scope string
+			err := row.Scan(&w.Key, &w.Deleted, &w.size, &w.ContentType, &w.Blob, &w.Value, &w.Lease, &scope)
+			sub.Scope = cmp.Or(sub.Scope, scope)
 			return w, err
-		}, query(`SELECT key, deleted, size, coalesce(content_type, ''), coalesce(blob, ''), value
-			FROM prepared_writes WHERE prepared = $1 ORDER BY position`, id)),
+		}, query(`SELECT w.key, deleted, size, coalesce(content_type, ''), coalesce(blob, ''), value, coalesce(l.lease, ''), coalesce(l.prefix, '')
+			FROM prepared_writes w LEFT JOIN LATERAL (SELECT lease, prefix FROM prepared_leases l WHERE l.prepared = $1 AND l.key = w.key LIMIT 1) l ON true
+			WHERE w.prepared = $1 ORDER BY position`, id)),
 		// Still voted after its writes were read, it had them all.
 		query(`SELECT state = 'voted', coalesce("user", ''), coalesce(description, ''), nullif(meta, ''), coalesce(identity, '')
 			FROM prepared WHERE id = $1`, id).into(&voted, &sub.User, &sub.Description, (*[]byte)(&sub.Meta), &sub.Identity))

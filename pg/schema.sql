@@ -37,6 +37,34 @@ CREATE TABLE idempotency (
 );
 CREATE INDEX idempotency_by_age ON idempotency USING btree (recorded_at);
 
+CREATE TABLE key_leases (
+    deadline bigint NOT NULL,
+    ttl bigint NOT NULL,
+    renewable boolean NOT NULL,
+    postponed boolean NOT NULL DEFAULT false,
+    id text COLLATE "C" NOT NULL,
+    prefix text NOT NULL,
+    PRIMARY KEY (id, deadline)
+);
+CREATE INDEX key_leases_by_deadline ON key_leases USING btree (renewable, deadline);
+
+CREATE TABLE lease_clock (
+    serial bigint NOT NULL,
+    at bigint NOT NULL,
+    elapsed bigint NOT NULL,
+    served bigint NOT NULL,
+    leases bigint NOT NULL,
+    PRIMARY KEY (serial)
+);
+
+CREATE TABLE leased_keys (
+    awaited boolean NOT NULL DEFAULT false,
+    lease text COLLATE "C" NOT NULL,
+    key text COLLATE "C" NOT NULL,
+    PRIMARY KEY (lease, key)
+);
+CREATE INDEX leased_keys_awaited ON leased_keys USING btree (key) WHERE awaited;
+
 CREATE TABLE leases (
     name text NOT NULL,
     holder text NOT NULL,
@@ -58,6 +86,15 @@ CREATE TABLE prepared (
 );
 CREATE INDEX prepared_ended ON prepared USING btree (expires_at) WHERE state <> 'voted'::text;
 CREATE INDEX prepared_voted ON prepared USING btree (expires_at) WHERE state = 'voted'::text;
+
+CREATE TABLE prepared_leases (
+    prepared text COLLATE "C" NOT NULL,
+    key text COLLATE "C" NOT NULL,
+    lease text COLLATE "C" NOT NULL,
+    prefix text NOT NULL,
+    PRIMARY KEY (prepared, key)
+);
+CREATE INDEX prepared_leases_by_lease ON prepared_leases USING btree (lease, prepared);
 
 CREATE TABLE prepared_locks (
     prepared text COLLATE "C" NOT NULL,
@@ -171,6 +208,7 @@ $$;
 -- TYPE batch_blob
 -- TYPE batch_check
 -- TYPE batch_entry
+-- TYPE batch_lease
 -- TYPE batch_probe
 -- TYPE batch_range
 -- TYPE batch_request
@@ -180,9 +218,11 @@ $$;
 -- TYPE commit_outcome
 -- TYPE submission_kind
 -- PROCEDURE abort_vote(settings jsonb, vote text, INOUT final_state text)
+-- FUNCTION answer_awaited(answers batch_answer[], steps batch_step[], writes batch_write[], checks batch_check[], ranges batch_range[]) RETURNS batch_answer[]
 -- FUNCTION answer_blobs(answers batch_answer[], needed batch_blob[]) RETURNS batch_answer[]
 -- FUNCTION answer_checks(answers batch_answer[], checks batch_check[], base_tid bigint) RETURNS batch_answer[]
 -- FUNCTION answer_erased(answers batch_answer[], writes batch_write[]) RETURNS batch_answer[]
+-- FUNCTION answer_leases(answers batch_answer[], uses batch_lease[], writes batch_write[]) RETURNS batch_answer[]
 -- FUNCTION answer_locked(answers batch_answer[], writes batch_write[], checks batch_check[], steps batch_step[]) RETURNS batch_answer[]
 -- FUNCTION answer_range_locks(answers batch_answer[], writes batch_write[], ranges batch_range[], steps batch_step[]) RETURNS batch_answer[]
 -- FUNCTION answer_ranges(answers batch_answer[], ranges batch_range[]) RETURNS batch_answer[]
@@ -190,29 +230,48 @@ $$;
 -- FUNCTION await_standby() RETURNS void
 -- PROCEDURE begin_pack(settings jsonb, before bigint)
 -- PROCEDURE begin_write(settings jsonb)
+-- FUNCTION bind_leases(answers batch_answer[], uses batch_lease[], base_tid bigint) RETURNS void
 -- PROCEDURE collect_votes(settings jsonb, INOUT more boolean)
--- PROCEDURE commit_batch(settings jsonb, vote_timeout interval, entries batch_entry[], writes batch_write[], payload bytea, needed_blobs batch_blob[], checks batch_check[], requests batch_request[], steps batch_step[], probes batch_probe[], ranges batch_range[], INOUT store_id text, INOUT previous_tid bigint, INOUT base_tid bigint, INOUT answered json, INOUT existed integer[])
+-- PROCEDURE commit_batch(settings jsonb, vote_timeout interval, entries batch_entry[], writes batch_write[], payload bytea, needed_blobs batch_blob[], checks batch_check[], requests batch_request[], steps batch_step[], probes batch_probe[], ranges batch_range[], lease_uses batch_lease[], INOUT store_id text, INOUT previous_tid bigint, INOUT base_tid bigint, INOUT answered json, INOUT existed integer[])
+-- PROCEDURE commit_deletions(numbers integer[], keys text[], descriptions text[], author text, requests batch_request[], INOUT store_id text, INOUT last_tid bigint)
 -- PROCEDURE condemn_blobs(settings jsonb, since timestamp with time zone, most integer, INOUT examined integer, INOUT reached timestamp with time zone, INOUT dead text[])
 -- FUNCTION end_vote(vote text, new_state text, new_tid bigint) RETURNS void
 -- PROCEDURE erase_step(settings jsonb, of_key text, marker text, bound bigint, INOUT at_tid bigint, INOUT erased integer, INOUT released text[], INOUT began timestamp with time zone)
+-- PROCEDURE expire_leases(settings jsonb, named text, INOUT store_id text, INOUT last_tid bigint, INOUT expired integer, INOUT more boolean)
 -- FUNCTION expire_oldest_votes() RETURNS boolean
+-- FUNCTION find_lease(of_id text, scope text) RETURNS TABLE(outcome commit_outcome, place tid, deadline bigint, ttl bigint, renewable boolean, postponed boolean, prefix text)
+-- FUNCTION find_locked(keys text[]) RETURNS boolean[]
 -- FUNCTION finish_vote(step batch_step, own_tid bigint) RETURNS batch_answer
 -- FUNCTION first_within(keys text[], low text, high text) RETURNS text
 -- FUNCTION free_cache_revisions(INOUT at_space smallint, INOUT at_key text, INOUT at_tid bigint) RETURNS record
+-- PROCEDURE grant_leases(settings jsonb, most bigint, randoms text[], ttls bigint[], prefixes text[], request_keys bytea[], fingerprints bytea[], INOUT answered json)
+-- FUNCTION keys_leased(of_id text) RETURNS TABLE(key text, place tid, belongs boolean)
 -- FUNCTION keys_used(writes batch_write[], checks batch_check[]) RETURNS TABLE(n integer, space smallint, key text, writing boolean)
+-- FUNCTION lease_before(of_key text, before bigint) RETURNS TABLE(lease text)
+-- FUNCTION lease_named(named text, at_tid bigint) RETURNS text
+-- FUNCTION lease_time(reading bigint) RETURNS TABLE(serial bigint, at bigint, elapsed bigint, served bigint, leases bigint, elapsed_now bigint, served_now bigint)
+-- FUNCTION leases_due(of_kind boolean, reached bigint, most integer) RETURNS TABLE(id text, place tid, deadline bigint, renewable boolean)
 -- FUNCTION lock_history() RETURNS void
+-- FUNCTION lock_leases() RETURNS void
 -- FUNCTION mark_of(which text) RETURNS TABLE(value bigint)
+-- PROCEDURE move_lease_clock(settings jsonb, seen_at bigint, reading bigint, jump bigint, since_tid bigint, INOUT moved boolean)
 -- FUNCTION new_answer(n integer, outcome commit_outcome, tid bigint, existed boolean, prepared text, failures bigint[], repeated boolean) RETURNS batch_answer
+-- FUNCTION new_deletion(n integer, key text) RETURNS batch_write
 -- FUNCTION pack_step(first bigint, last bigint, horizon bigint, keys text[], tids bigint[], cleared boolean[], OUT dropped bigint, OUT bytes bigint) RETURNS record
+-- PROCEDURE postpone_leases(ids text[], whole boolean[], locked boolean[], INOUT places tid[], INOUT owners integer[], INOUT keys text[])
 -- FUNCTION raise_mark(which text, new_value bigint) RETURNS void
 -- FUNCTION range_lock_before(vote text, bound text) RETURNS TABLE(high text)
 -- FUNCTION range_space() RETURNS smallint
 -- FUNCTION record_votes(answers batch_answer[], steps batch_step[], entries batch_entry[], writes batch_write[], payload bytea, checks batch_check[], ranges batch_range[], vote_timeout interval) RETURNS batch_answer[]
 -- FUNCTION remember_answers(answers batch_answer[], requests batch_request[], base_tid bigint, existing integer[]) RETURNS void
+-- PROCEDURE renew_leases(settings jsonb, ids text[], scopes text[], INOUT present bigint, INOUT outcomes text[], INOUT ttls bigint[])
 -- FUNCTION revision_before(of_space smallint, of_key text, before bigint) RETURNS TABLE(tid bigint, deleted boolean)
+-- PROCEDURE revoke_lease(settings jsonb, of_id text, scope text, author text, request_key bytea, fingerprint bytea, INOUT outcome text, INOUT store_id text, INOUT last_tid bigint)
+-- FUNCTION set_lease_clock(more_leases bigint, new_at bigint, new_elapsed bigint, new_served bigint) RETURNS void
 -- FUNCTION space_number(space text) RETURNS smallint
 -- FUNCTION store_allows(test check_test, subject text, since bigint) RETURNS boolean
 -- FUNCTION take_steps(answers batch_answer[], steps batch_step[], entries batch_entry[], writes batch_write[], previous_tid bigint, base_tid bigint) RETURNS batch_answer[]
 -- FUNCTION trim_log(queue_size bigint, age bigint, goal bigint) RETURNS bigint
 -- FUNCTION vote_stamp(tid bigint) RETURNS text
 -- FUNCTION vote_state(vote text) RETURNS text
+-- FUNCTION votes_leasing(of_id text) RETURNS TABLE(key text)

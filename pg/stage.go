@@ -52,13 +52,17 @@ func (s *Store) stage(ctx context.Context, sub *submission) error {
 		if sub.Derived {
 			digest = newDigest()
 		}
-		sub.fingerprint = digest.sum()
-		key := newDigest()
-		key.texts(sub.Identity, sub.IdempotencyKey)
-		// Keeping its beginning lets keys that begin with the time share index pages.
-		sub.idempotency = sub.IdempotencyKey[:min(len(sub.IdempotencyKey), 8)] + string(key.sum())
+		sub.name(digest)
 	}
 	return nil
+}
+
+// name sets what is stored of a submission that has an idempotency key.
+func (sub *submission) name(request *digest) {
+	key := newDigest()
+	key.texts(sub.Identity, sub.IdempotencyKey)
+	// Keeping its beginning lets keys that begin with the time share index pages.
+	sub.idempotency, sub.fingerprint = sub.IdempotencyKey[:min(len(sub.IdempotencyKey), 8)]+string(key.sum()), request.sum()
 }
 
 func (s *Store) stageValue(ctx context.Context, sub *submission, w *Write, digest *digest) (err error) {
@@ -110,19 +114,8 @@ func (c *Commit) validate() error {
 			return err
 		}
 	}
-	for _, field := range [...]struct {
-		name, text string
-		limit      int
-	}{
-		{"user", c.User, maxLabel}, {"description", c.Description, maxAnnotation}, {"meta", string(c.Meta), maxAnnotation},
-		{"identity", c.Identity, maxLabel}, {"the idempotency key", c.IdempotencyKey, maxLabel},
-	} {
-		if len(field.text) > field.limit {
-			return tidemark.ErrTooLarge.Errorf("%s is %d bytes long: the limit is %d", field.name, len(field.text), field.limit)
-		}
-		if !isStorable(field.text) {
-			return tidemark.ErrInvalidRequest.Errorf("%s must be UTF-8 without NUL characters", field.name)
-		}
+	if err := c.validateTexts(); err != nil {
+		return err
 	}
 	written := make(map[spaceKey]struct{}, len(c.Writes))
 	for i := range c.Writes {
@@ -141,6 +134,24 @@ func (c *Commit) validate() error {
 		}
 		if testNames[check.Test] == "" {
 			return tidemark.ErrInvalidRequest.Errorf("the check of %q has no test", check.Key)
+		}
+	}
+	return nil
+}
+
+func (c *Commit) validateTexts() error {
+	for _, field := range [...]struct {
+		name, text string
+		limit      int
+	}{
+		{"user", c.User, maxLabel}, {"description", c.Description, maxAnnotation}, {"meta", string(c.Meta), maxAnnotation},
+		{"identity", c.Identity, maxLabel}, {"the idempotency key", c.IdempotencyKey, maxLabel}, {"the caller's prefix", c.Scope, maxAnnotation},
+	} {
+		if len(field.text) > field.limit {
+			return tidemark.ErrTooLarge.Errorf("%s is %d bytes long: the limit is %d", field.name, len(field.text), field.limit)
+		}
+		if !isStorable(field.text) {
+			return tidemark.ErrInvalidRequest.Errorf("%s must be UTF-8 without NUL characters", field.name)
 		}
 	}
 	return nil
@@ -170,7 +181,7 @@ func (w *Write) validate() error {
 				field.name, w.Key, maxLabel)
 		}
 	}
-	return nil
+	return w.validateLease()
 }
 
 func validateKey(space tidemark.Space, key tidemark.Key) error {
@@ -209,6 +220,10 @@ func (sub *submission) digestRequest() *digest {
 	d.texts(sub.User, sub.Description, string(sub.Meta), encodeChanges(sub.Writes))
 	for i := range sub.Writes {
 		d.texts(sub.Writes[i].ContentType, sub.Writes[i].ETag, sub.Writes[i].Blob)
+		// No other text here has a line break.
+		if name := sub.Writes[i].leaseName(); name != "" {
+			d.texts("\n" + name)
+		}
 	}
 	for _, check := range sub.Checks {
 		d.texts(string(check.Space), string(check.Key))

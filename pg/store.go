@@ -28,6 +28,10 @@ type Config struct {
 	ReadOnly bool
 	// TransactionTimeout is how long a vote holds its locks; 30 s if zero.
 	TransactionTimeout time.Duration
+	// MaxLeases bounds the store's renewable leases, unless it is zero.
+	MaxLeases int
+	// OnExpiry, if set, is told how many leases this node has just removed because their time was up.
+	OnExpiry func(leases int)
 	// OnBatch, if set, is told how many transactions each batch held and how many it committed.
 	OnBatch func(sent, committed int)
 	// Logger defaults to slog.Default().
@@ -47,6 +51,8 @@ type Store struct {
 	unlocked signal
 	// args is used by one batch at a time.
 	args batchArgs
+
+	grants, renewals *batch.Group[*leaseCall]
 
 	// node tells this node's notifications from those of others.
 	node string
@@ -77,7 +83,7 @@ func Open(ctx context.Context, config Config) (_ *Store, err error) {
 	config.Logger = cmp.Or(config.Logger, slog.Default())
 	s := &Store{config: config, node: rand.Text(), news: make(chan struct{}, 1)}
 	s.expiredBlobs, s.expiredRequests, s.expiredVotes = newExpiryIndex(), newExpiryIndex(), newExpiryIndex()
-	s.commits = batch.New(s.commitAll)
+	s.commits, s.grants, s.renewals = batch.New(s.commitAll), batch.New(s.grantAll), batch.New(s.renewAll)
 
 	if s.database, err = findDatabase(ctx, config); err != nil {
 		return nil, err
@@ -106,6 +112,8 @@ func (s *Store) Close() {
 	impatient := time.AfterFunc(time.Second, s.database.sockets.closeAll)
 	defer impatient.Stop()
 	s.commits.Wait()
+	s.grants.Wait()
+	s.renewals.Wait()
 	s.workers.Wait()
 	s.pools.close()
 }

@@ -25,6 +25,13 @@ var (
 		}
 		return kong.ExpandPath(name), nil
 	}))
+	// wordArguments takes the rest of the command line, which is another program's.
+	wordArguments = kong.NamedMapper("words", kong.MapperFunc(func(ctx *kong.DecodeContext, target reflect.Value) error {
+		for !ctx.Scan.Peek().IsEOL() {
+			target.Set(reflect.Append(target, reflect.ValueOf(fmt.Sprint(ctx.Scan.Pop().Value))))
+		}
+		return nil
+	}))
 )
 
 func decodeString(convert func(string) (string, error)) kong.MapperFunc {

@@ -91,6 +91,7 @@ func (cmd *exportCommand) walk(ctx context.Context, s streams, c *client.Client,
 	if done.Before, err = cmd.Before.pin(ctx, c); err != nil {
 		return err
 	}
+	leased := 0
 	for e, err := range c.Scan(ctx, client.Query{Prefix: cmd.Prefix, Values: true, MaxSize: listedValue}, done.Before) {
 		if err != nil {
 			return err
@@ -107,6 +108,9 @@ func (cmd *exportCommand) walk(ctx context.Context, s streams, c *client.Client,
 		}); err != nil {
 			return fmt.Errorf("key %q: %w", e.Key, err)
 		}
+		if e.Lease != "" {
+			leased++
+		}
 		if meter.add(1, int64(len(e.Value))); e.Erased {
 			meter.hide()
 			remark(s, "warning: the value of %q has been erased, so its line has none", e.Key)
@@ -114,6 +118,10 @@ func (cmd *exportCommand) walk(ctx context.Context, s streams, c *client.Client,
 		} else {
 			done.Keys, done.Size = done.Keys+1, done.Size+e.Size
 		}
+	}
+	if leased > 0 {
+		meter.hide()
+		remark(s, "warning: %s had a lease or a ttl, which an import will not restore", keys(leased))
 	}
 	return nil
 }

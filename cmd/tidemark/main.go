@@ -32,6 +32,7 @@ type cli struct {
 	History historyCommand `cmd:"" group:"Client" help:"List the revisions of a key."`
 	Log     logCommand     `cmd:"" group:"Client" help:"List transactions, newest first."`
 	Watch   watchCommand   `cmd:"" group:"Client" help:"Print changes as they happen, across outages."`
+	Lock    lockCommand    `cmd:"" group:"Client" help:"Run a command while holding a lock."`
 	Undo    undoCommand    `cmd:"" group:"Client" help:"Reverse a transaction."`
 	Revert  revertCommand  `cmd:"" group:"Client" help:"Put a prefix back as it was."`
 	Erase   eraseCommand   `cmd:"" group:"Client" help:"Destroy the past values of a key."`
@@ -55,12 +56,12 @@ func main() {
 	os.Exit(run(ctx, os.Args[1:], streams{os.Stdin, os.Stdout, os.Stderr}))
 }
 
-// run returns the exit status: 1 if the command failed, 2 if it was not understood.
+// run returns the exit status: 1 if the command failed, 2 if it was not understood, or that of a command that it ran.
 func run(ctx context.Context, args []string, s streams) int {
 	helped := false
 	parser := kong.Must(new(cli), kong.Name("tidemark"),
 		kong.Description("A revisioned object store on PostgreSQL that keeps every cache of its data correct."),
-		kong.DefaultEnvars("TIDEMARK"), settings.Durations, textArguments, fileArguments, pathArguments,
+		kong.DefaultEnvars("TIDEMARK"), settings.Durations, textArguments, fileArguments, pathArguments, wordArguments,
 		kong.Writers(s.out, s.err), kong.Exit(func(int) { helped = true }),
 		kong.ConfigureHelp(kong.HelpOptions{Compact: true}), kong.BindTo(ctx, (*context.Context)(nil)), kong.Bind(s))
 	if len(args) == 0 || args[0] == "help" {
@@ -75,6 +76,9 @@ func run(ctx context.Context, args []string, s streams) int {
 		return 2
 	}
 	if err := command.Run(); err != nil {
+		if status, ok := errors.AsType[exitStatus](err); ok {
+			return int(status)
+		}
 		if ctx.Err() != nil && errors.Is(err, context.Canceled) {
 			err = errors.New("interrupted")
 		}

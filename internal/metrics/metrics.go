@@ -15,10 +15,12 @@ type Metrics struct {
 	// Latency is by method and route.
 	Latency *prometheus.HistogramVec
 	// Errors is by code.
-	Errors    *prometheus.CounterVec
-	BatchSize prometheus.Histogram
-	Commits   prometheus.Counter
-	Conflicts prometheus.Counter
+	Errors            *prometheus.CounterVec
+	BatchSize         prometheus.Histogram
+	Commits           prometheus.Counter
+	Conflicts         prometheus.Counter
+	Leases, ExpiryLag prometheus.Gauge
+	Expiries          prometheus.Counter
 	// Replays is by source, and Refusals by reason.
 	Replays, Refusals *prometheus.CounterVec
 
@@ -44,6 +46,9 @@ func New() *Metrics {
 		}),
 		Commits:   f.NewCounter(prometheus.CounterOpts{Name: "commits_total", Help: "Transactions this node committed."}),
 		Conflicts: f.NewCounter(prometheus.CounterOpts{Name: "conflicts_total", Help: "Writes refused by a conflict or a failed precondition."}),
+		Leases:    f.NewGauge(prometheus.GaugeOpts{Name: "leases", Help: "Renewable leases in the store."}),
+		ExpiryLag: f.NewGauge(prometheus.GaugeOpts{Name: "lease_expiry_lag_seconds", Help: "How long the lease that is most overdue has been due."}),
+		Expiries:  f.NewCounter(prometheus.CounterOpts{Name: "lease_expiries_total", Help: "Leases and ttls that this node ended because their time was up."}),
 		Errors:    counters("request_errors_total", "Error replies.", "code"),
 		Replays:   counters("replays_total", "Replays granted.", "source"),
 		Refusals:  counters("replay_refusals_total", "Replays refused and streams reset.", "reason"),

@@ -82,7 +82,8 @@ func (s *Server) assemble(ctx context.Context) (httpapi.Config, error) {
 	node := s.settings
 	config := httpapi.Config{Settings: node, Version: Version(), Metrics: metrics.New(), Logger: s.logger}
 	store, closeStore, err := OpenStore(ctx, node.Database, false, pg.Config{
-		ReadOnly: node.ReadOnly, TransactionTimeout: node.TransactionTimeout, Logger: s.logger,
+		ReadOnly: node.ReadOnly, TransactionTimeout: node.TransactionTimeout, Logger: s.logger, MaxLeases: node.MaxLeases,
+		OnExpiry: func(leases int) { config.Metrics.Expiries.Add(float64(leases)) },
 		OnBatch: func(sent, committed int) {
 			config.Metrics.BatchSize.Observe(float64(sent))
 			config.Metrics.Commits.Add(float64(committed))
@@ -134,6 +135,12 @@ func (s *Server) assemble(ctx context.Context) (httpapi.Config, error) {
 	config.Metrics.Counter("resets_total", "Times this node found its history void and dropped its caches.", nil,
 		func() uint64 { return follower.View().Epoch })
 
+	s.background(func(ctx context.Context) {
+		store.ExpireLeases(ctx, func(stats pg.LeaseStats) {
+			config.Metrics.Leases.Set(float64(stats.Renewable))
+			config.Metrics.ExpiryLag.Set(stats.Lag.Seconds())
+		})
+	})
 	s.every(node.MaintenanceInterval, "collect", store, store.Collect)
 	s.every(node.MaintenanceInterval, "pack", store, func(ctx context.Context) error { return s.pack(ctx, store) })
 	config.Authenticate, err = s.authenticator(store)

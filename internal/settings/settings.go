@@ -78,7 +78,8 @@ type Access struct {
 type Limits struct {
 	MaxValueSize     Bytes         `default:"1GiB" help:"Largest value."`
 	MaxRequestSize   Bytes         `default:"64MiB" help:"Largest JSON request."`
-	MaxKeys          int           `default:"10000" help:"Most keys in a request."`
+	MaxKeys          int           `default:"10000" help:"Most keys in a request, and under a lease."`
+	MaxLeases        int           `default:"100000" help:"Most renewable leases in the store."`
 	MaxNesting       int           `default:"100" help:"Deepest JSON."`
 	MaxRequests      int           `default:"4096" help:"Most requests in progress."`
 	MaxSubscribers   int           `default:"20000" help:"Most streams and long-polls."`

@@ -4,12 +4,13 @@ import (
 	"fmt"
 	"math"
 	"reflect"
-	"strconv"
 	"strings"
 	"time"
 
 	"github.com/alecthomas/kong"
 	"github.com/dustin/go-humanize"
+
+	"github.com/tidemark-db/tidemark/internal/wire"
 )
 
 // Bytes is a size, written like 4096, 20MB or 1GiB.
@@ -33,18 +34,10 @@ var Durations = kong.TypeMapper(reflect.TypeFor[time.Duration](), kong.MapperFun
 	if err := ctx.Scan.PopValueInto("duration", &text); err != nil {
 		return err
 	}
-	d, err := parseDuration(strings.TrimSpace(text))
-	if err != nil || d < 0 {
+	d, err := wire.ParseDuration(text)
+	if err != nil {
 		return fmt.Errorf("%q is not a duration: write it like 30s, 12h or 7d", text)
 	}
 	target.SetInt(int64(d))
 	return nil
 }))
-
-func parseDuration(text string) (time.Duration, error) {
-	if days, ok := strings.CutSuffix(text, "d"); ok {
-		n, err := strconv.ParseUint(days, 10, 16)
-		return time.Duration(n) * 24 * time.Hour, err
-	}
-	return time.ParseDuration(text)
-}

@@ -14,7 +14,7 @@ func (n *Node) Check() error {
 	for flag, value := range map[string]int64{
 		"max-value-size": int64(n.MaxValueSize), "max-request-size": int64(n.MaxRequestSize), "max-keys": int64(n.MaxKeys),
 		"max-nesting": int64(n.MaxNesting), "max-requests": int64(n.MaxRequests), "max-subscribers": int64(n.MaxSubscribers),
-		"stall-timeout": int64(n.StallTimeout), "heartbeat-interval": int64(n.HeartbeatInterval), "poll-interval": int64(n.PollInterval),
+		"max-leases": int64(n.MaxLeases), "stall-timeout": int64(n.StallTimeout), "heartbeat-interval": int64(n.HeartbeatInterval), "poll-interval": int64(n.PollInterval),
 		"transaction-timeout": int64(n.TransactionTimeout), "maintenance-interval": int64(n.MaintenanceInterval),
 		"cache-timeout": int64(n.CacheTimeout), "cache-sweep-interval": int64(n.CacheSweepInterval),
 		"origin-timeout": int64(n.OriginTimeout), "origin-max-requests": int64(n.OriginMaxRequests),

@@ -14,6 +14,7 @@ const (
 	HeaderTID            = "Tidemark-Tid"
 	HeaderNextTID        = "Tidemark-Next-Tid"
 	HeaderAsOf           = "Tidemark-As-Of"
+	HeaderLease          = "Tidemark-Lease"
 	HeaderIdempotencyKey = "Idempotency-Key"
 	// HeaderJSONLength tells where a commit's JSON ends and its attached values begin.
 	HeaderJSONLength = "Tidemark-Json-Length"
@@ -32,8 +33,9 @@ type Problem struct {
 
 // Written answers PUT and DELETE of an object.
 type Written struct {
-	Key tidemark.Key `json:"key"`
-	TID tidemark.TID `json:"tid"`
+	Key   tidemark.Key `json:"key"`
+	TID   tidemark.TID `json:"tid"`
+	Lease string       `json:"lease,omitempty"`
 }
 
 // Before is a "before" bound in a JSON body: a tid, a time or a date.

@@ -31,6 +31,8 @@ type Write struct {
 	Delete      bool            `json:"delete,omitempty"`
 	ContentType string          `json:"content_type,omitempty"`
 	IfTID       *tidemark.TID   `json:"if_tid,omitempty"`
+	Lease       *string         `json:"lease,omitempty"`
+	TTL         *TTL            `json:"ttl,omitempty"`
 	// Attached is the size of Attachment, which travels after the JSON.
 	Attached   *int64 `json:"attached,omitempty"`
 	Attachment []byte `json:"-"`

@@ -11,7 +11,7 @@
 CREATE PROCEDURE commit_batch(
     settings jsonb, vote_timeout interval,
     entries batch_entry[], writes batch_write[], payload bytea, needed_blobs batch_blob[], checks batch_check[],
-    requests batch_request[], steps batch_step[], probes batch_probe[], ranges batch_range[],
+    requests batch_request[], steps batch_step[], probes batch_probe[], ranges batch_range[], lease_uses batch_lease[],
     INOUT store_id text DEFAULT NULL, INOUT previous_tid bigint DEFAULT NULL, INOUT base_tid bigint DEFAULT NULL,
     INOUT answered json DEFAULT NULL, INOUT existed int[] DEFAULT NULL
 ) LANGUAGE plpgsql AS $$
@@ -28,11 +28,12 @@ BEGIN
 
     IF requests IS NOT NULL THEN answers := answer_repeats(answers, requests); END IF;
     IF needed_blobs IS NOT NULL THEN answers := answer_blobs(answers, needed_blobs); END IF;
+    IF lease_uses IS NOT NULL THEN answers := answer_leases(answers, lease_uses, writes); END IF;
     IF EXISTS (SELECT FROM prepared_locks l WHERE l.prepared >= (SELECT vote_stamp(m.value) FROM mark_of('votes') m)) THEN
         answers := answer_range_locks(answer_locked(answers, writes, checks, steps), writes, ranges, steps);
     END IF;
     IF ranges IS NOT NULL THEN answers := answer_ranges(answers, ranges); END IF;
-    IF steps IS NOT NULL THEN answers := answer_erased(answers, writes); END IF;
+    IF steps IS NOT NULL THEN answers := answer_awaited(answer_erased(answers, writes), steps, writes, checks, ranges); END IF;
     IF checks IS NOT NULL THEN answers := answer_checks(answers, checks, base_tid); END IF;
     IF steps IS NOT NULL THEN
         answers := record_votes(answers, steps, entries, writes, payload, checks, ranges, vote_timeout);
@@ -44,10 +45,12 @@ BEGIN
     FROM (SELECT (unnest(entries)).*) e WHERE answers[e.n] IS NULL;
 
     INSERT INTO revisions (tid, space, key, deleted, purged, size, content_type, etag, blob, value)
-    SELECT base_tid + w.n, w.space, w.key, w.deleted, w.purged, w.size, w.content_type, w.etag, w.blob,
-           substr(payload, w.start, w.size::int)
+    SELECT base_tid + w.n, w.space, w.key, w.deleted, w.purged, w.size, w.content_type,
+           CASE WHEN w.etag IS NULL OR w.space <> space_number('objects') THEN w.etag ELSE lease_named(w.etag, base_tid + w.n) END,
+           w.blob, substr(payload, w.start, w.size::int)
     FROM unnest(writes) w WHERE answers[w.n] IS NULL AND w.copy_of IS NULL;
 
+    IF lease_uses IS NOT NULL THEN ignored := bind_leases(answers, lease_uses, base_tid); END IF;
     IF probes IS NOT NULL THEN
         SELECT array_agg(p.n) INTO existed FROM (SELECT (unnest(probes)).*) p
         WHERE (SELECT NOT r.deleted FROM revision_before(p.space, p.key, base_tid + p.n) r);

@@ -4,6 +4,7 @@ BEGIN
     UPDATE prepared p SET state = new_state, tid = new_tid, "user" = NULL, description = NULL, meta = NULL WHERE p.id = vote;
     DELETE FROM prepared_locks l WHERE l.prepared = vote;
     DELETE FROM prepared_writes w WHERE w.prepared = vote;
+    DELETE FROM prepared_leases l WHERE l.prepared = vote;
 
     PERFORM raise_mark('votes', coalesce(
         (SELECT left(l.prepared, length(vote_stamp(0)))::bigint FROM prepared_locks l

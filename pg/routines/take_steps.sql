@@ -27,8 +27,9 @@ BEGIN
     END LOOP;
 
     IF undoing THEN
-        INSERT INTO revisions (tid, space, key, deleted, purged, size, content_type, etag, blob, value)
-        SELECT base_tid + w.n, r.space, r.key, r.deleted, r.purged, r.size, r.content_type, r.etag, r.blob, r.value
+        -- A copy has no lease.
+        INSERT INTO revisions (tid, space, key, deleted, purged, size, content_type, blob, value)
+        SELECT base_tid + w.n, r.space, r.key, r.deleted, r.purged, r.size, r.content_type, r.blob, r.value
         FROM unnest(writes) w,
              LATERAL (SELECT * FROM revisions r WHERE r.space = w.space AND r.key = w.key AND r.tid = w.copy_of LIMIT 1) r
         WHERE answers[w.n] IS NULL;

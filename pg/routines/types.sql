@@ -7,13 +7,15 @@ CREATE TYPE check_test AS ENUM ('is_current', 'matches_one_of', 'exists', 'not_a
 
 CREATE TYPE commit_outcome AS ENUM (
     'done', 'conflict', 'locked', 'unknown_blob', 'packed', 'idempotency_mismatch',
-    'timed_out', 'aborted', 'unknown_prepared', 'not_ended', 'undecided', 'erased');
+    'timed_out', 'aborted', 'unknown_prepared', 'not_ended', 'undecided', 'erased',
+    'lease_ended', 'foreign_lease', 'outside_lease', 'lease_full', 'not_renewable', 'too_many_leases');
 
 -- What the log is to say of a submission that writes or votes.
 CREATE TYPE batch_entry AS (n int, changes text, "user" text, description text, meta text, identity text);
 
 -- A new revision. Unless it is a deletion, it has a blob, or the tid of a revision to copy, or the
 -- start of its value in the batch's payload. Values inside records would be copied many times over.
+-- An object's etag is the id in its batch_lease.
 CREATE TYPE batch_write AS (
     n int, space smallint, key text, deleted boolean, purged boolean, size bigint,
     content_type text, etag text, blob text, copy_of bigint, start int);
@@ -50,6 +52,14 @@ CREATE TYPE batch_range AS (
     -- A vote whose locks are the submission's own.
     holder text);
 
+-- The keys, a line each, that a submission writes under one lease. lease_named explains the id.
+CREATE TYPE batch_lease AS (
+    n int, kind submission_kind, id text, keys text,
+    -- The prefix of the caller's credentials.
+    scope text,
+    -- How many keys the lease may have. It is null if nothing is to be checked: for a ttl, and for a finish.
+    most int);
+
 -- A submission of another kind than commit. For a vote, prepared is the random part of its id.
 CREATE TYPE batch_step AS (n int, kind submission_kind, prepared text, writes boolean);
 
@@ -62,7 +72,7 @@ CREATE TYPE batch_answer AS (
     -- For a vote, when it expires.
     tid bigint,
     existed boolean,
-    -- The id of a vote, or the key that a range's conflict or an erased value is about.
+    -- The id of a vote, or the key that a range's conflict or an erased value is about, or the id of a lease.
     prepared text,
     -- Two numbers for each check that failed: its position, negated for a range, and its key's tid or 0. For a repeated success, the tally.
     failures bigint[],

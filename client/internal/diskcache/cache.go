@@ -9,6 +9,7 @@ import (
 	"cmp"
 	"log/slog"
 	"slices"
+	"strings"
 	"time"
 	"unique"
 
@@ -146,6 +147,9 @@ func (c *Cache) Put(items ...Item) {
 	records := make([]record, 0, len(items))
 	for _, item := range items {
 		r := record{kindAbsence, item.TID, item.NextTID, string(item.Key), item.ContentType, item.Value}
+		if item.Lease != "" {
+			r.contentType += "\n" + item.Lease
+		}
 		if item.Exists() {
 			r.kind = kindValue
 		} else if item.TID == 0 {
@@ -222,7 +226,8 @@ func (c *Cache) apply(r record, file int, offset int64) {
 		}
 	case kindValue, kindAbsence:
 		e := &entry{file: file, offset: offset, length: int64(r.size())}
-		e.Revision = tidemark.Revision{Key: key, TID: r.tid, NextTID: r.next, ContentType: unique.Make(r.contentType).Value()}
+		contentType, lease, _ := strings.Cut(r.contentType, "\n")
+		e.Revision = tidemark.Revision{Key: key, TID: r.tid, NextTID: r.next, ContentType: unique.Make(contentType).Value(), Lease: lease}
 		switch {
 		case r.kind == kindValue:
 			e.Size = int64(len(r.value))

@@ -10,6 +10,7 @@ import (
 // A file is magic, then records, the first of which is a header. A record is, in
 // little-endian order: checksum (4 bytes), length of the whole record (4), kind (1),
 // tid (8), next (8), lengths of key (2) and content type (2), key, content type, value.
+// A revision's lease follows its content type, after a line break.
 // The checksum is CRC-32C of the rest, seeded with the file's nonce (0 for the header).
 const (
 	magic = "TMZEC002"

@@ -1,0 +1,202 @@
+package client
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"net/url"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/tidemark-db/tidemark"
+	"github.com/tidemark-db/tidemark/internal/wire"
+)
+
+// Lease keeps the keys that are written with its id for as long as this process renews it, which it does by itself.
+type Lease struct {
+	client *Client
+	id     string
+	ttl    time.Duration
+	// renewed is when the last request was sent that gave it its whole ttl.
+	renewed moment
+	life    context.Context
+	end     context.CancelCauseFunc
+}
+
+// Lease makes a lease that the store ends a ttl after its last renewal. ctx governs only the call:
+// the lease is renewed, after each third of its ttl, until it is revoked or lost or the client is closed.
+func (c *Client) Lease(ctx context.Context, ttl time.Duration) (*Lease, error) {
+	l, r := &Lease{client: c, ttl: ttl}, idempotent("/v1/leases", "id", idempotencyKey(""))
+	l.renewed.mark()
+	err := c.retry(ctx, func(a attempt) error {
+		granted, err := post[wire.Lease](ctx, a, r, wire.LeaseRequest{TTL: new(wire.TTL(ttl))})
+		l.id = granted.ID
+		return err
+	})
+	if err == nil && l.age() > ttl/3 {
+		err = l.renew(ctx)
+	}
+	if err != nil {
+		return nil, err
+	}
+	if l.life, l.end = context.WithCancelCause(context.Background()); !c.spawn(l.keep) {
+		l.end(ErrClosed)
+		return nil, ErrClosed
+	}
+	return l, nil
+}
+
+// ID is what to give as [Write.Lease].
+func (l *Lease) ID() string { return l.id }
+
+// Context ends when the lease can no longer be counted on: when it is revoked, when the client is closed, or nine tenths
+// of its ttl after the last renewal that succeeded was sent. That is before the store could have ended it.
+// Its cause is [tidemark.ErrLeaseEnded] or [ErrClosed].
+func (l *Lease) Context() context.Context { return timely{l.life, l} }
+
+// Revoke ends the lease now, and deletes its keys. It is no error if the lease had ended.
+// If it fails, the lease ends when its ttl is up, since it is renewed no more.
+func (l *Lease) Revoke(ctx context.Context) error {
+	l.end(tidemark.ErrLeaseEnded.Errorf("lease %s was revoked", l.id))
+	var revoked wire.Committed
+	r := idempotent(l.path(), "tid", idempotencyKey(""))
+	r.method = http.MethodDelete
+	err := l.client.write(ctx, func(a attempt) (err error) {
+		revoked, err = call[wire.Committed](ctx, a, r)
+		return err
+	})
+	if err == nil {
+		l.client.awaitInvalidation(ctx, revoked.TID)
+	} else if errors.Is(err, tidemark.ErrLeaseEnded) {
+		return nil
+	}
+	return err
+}
+
+func (l *Lease) path() string { return "/v1/leases/" + url.PathEscape(l.id) }
+
+func (l *Lease) age() time.Duration { return now() - l.renewed.get() }
+
+// left is how long the lease can be counted on without a renewal.
+func (l *Lease) left() time.Duration { return l.ttl/10*9 - l.age() }
+
+// renew cannot wait for the client to find that its node hangs. If that is silent, it also asks the others in turn.
+func (l *Lease) renew(ctx context.Context) error {
+	var asking sync.WaitGroup
+	defer asking.Wait()
+	ctx, done := context.WithCancel(ctx)
+	defer done()
+	c, path, sent := l.client, l.path()+"/renew", now()
+	ended := make(chan error, 1)
+	asking.Go(func() {
+		ended <- c.retry(ctx, func(a attempt) error {
+			sent := now()
+			_, err := call[wire.Lease](ctx, a, request{method: http.MethodPost, path: path, field: "expires_at"})
+			l.noteRenewal(sent, err)
+			return err
+		})
+	})
+	for tries, pause := 0, min(l.ttl/10, 2*time.Second); ; tries++ {
+		select {
+		case err := <-ended:
+			if l.renewed.get() >= sent {
+				return nil
+			}
+			return err
+		case <-time.After(pause):
+		}
+		asking.Go(func() {
+			ctx, cancel := context.WithTimeout(ctx, mostCopies*pause)
+			defer cancel()
+			if sent := now(); l.noteRenewal(sent, c.postAside(ctx, path, tries)) {
+				done()
+			}
+		})
+	}
+}
+
+func (l *Lease) noteRenewal(sent time.Duration, failure error) (renewed bool) {
+	if failure == nil {
+		l.renewed.at.Store(int64(sent))
+	}
+	return failure == nil
+}
+
+// postAside renews on a connection of its own, and with each turn at another of the servers' addresses, beginning after that of the session.
+func (c *Client) postAside(ctx context.Context, path string, turn int) error {
+	if s := c.currentSession(); s != nil {
+		turn += s.server + 1
+	}
+	endpoints, err := c.endpoints(ctx, turn%len(c.servers))
+	if err != nil {
+		return err
+	}
+	e := endpoints[turn/len(c.servers)%len(endpoints)]
+	defer e.web.CloseIdleConnections()
+	response, err := e.ask(ctx, e.web, http.MethodPost, e.url+path)
+	if err == nil {
+		_, err = decode[wire.Lease](&reply{Response: response, doubts: new(atomic.Int32)}, "expires_at")
+	}
+	return err
+}
+
+// keep renews the lease until it is over.
+func (l *Lease) keep() {
+	defer context.AfterFunc(l.client.life, func() { l.end(ErrClosed) })()
+	var failure error
+	for wait := l.ttl/3 - l.age(); l.life.Err() == nil; {
+		select {
+		case <-time.After(min(wait, l.left())):
+		case <-l.life.Done():
+			return
+		}
+		if l.left() <= 0 {
+			l.lapse(failure)
+			return
+		}
+		ctx, cancel := context.WithTimeout(l.life, l.left())
+		failure = l.renew(ctx)
+		switch cancel(); {
+		case failure == nil:
+			wait = l.ttl/3 - l.age()
+		case isAny(failure, tidemark.ErrLeaseEnded, ErrClosed):
+			l.end(failure)
+		default:
+			// Even a refusal may pass, as a read-only node's does.
+			wait = min(l.ttl/20, time.Second)
+		}
+	}
+}
+
+func (l *Lease) lapse(failure error) {
+	why := ""
+	if failure != nil && !errors.Is(failure, context.DeadlineExceeded) {
+		why = fmt.Sprintf(": %v", failure)
+	}
+	l.end(tidemark.ErrLeaseEnded.Errorf("lease %s could not be renewed within its ttl of %s%s", l.id, l.ttl, why))
+}
+
+// timely is a context within a lease's. It looks at the clock when asked, since after
+// a pause of the process its user may run before the goroutine that would end it.
+type timely struct {
+	context.Context
+	lease *Lease
+}
+
+func (t timely) look() {
+	if t.lease.left() <= 0 && t.lease.life.Err() == nil {
+		t.lease.lapse(nil)
+	}
+}
+
+func (t timely) Done() <-chan struct{} {
+	t.look()
+	return t.Context.Done()
+}
+
+func (t timely) Err() error {
+	t.look()
+	return t.Context.Err()
+}

@@ -1,0 +1,260 @@
+package client
+
+import (
+	"cmp"
+	"context"
+	"math/rand/v2"
+	"net/url"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+	"unicode/utf8"
+
+	"github.com/tidemark-db/tidemark"
+	"github.com/tidemark-db/tidemark/internal/wire"
+)
+
+// A waiter's key is the lock's, this and a number. Numbers are used again, since a listing has to pass every key that there has ever been.
+const waitingInfix = "#waiting/"
+
+const longestLockKey = longestKey - len(waitingInfix) - 8
+
+// waiter is a ticket in a lock's queue. Its tid is its place, and its lease may not be known yet.
+type waiter struct {
+	key   tidemark.Key
+	tid   tidemark.TID
+	lease string
+}
+
+// mark is the value of a lock that is given to the waiter.
+func (w waiter) mark() []byte { return []byte(w.tid.String()) }
+
+// lockOf returns the key of the lock that a key would be a ticket for, or "".
+func lockOf(key tidemark.Key) tidemark.Key {
+	at := strings.LastIndex(string(key), waitingInfix)
+	if at < 0 || strings.Trim(string(key[at+len(waitingInfix):]), "0123456789") != "" {
+		return ""
+	}
+	return key[:at]
+}
+
+// queue is a copy of a lock's key and tickets, made from a listing and kept up by the client's stream. One goroutine uses it.
+type queue struct {
+	client *Client
+	key    tidemark.Key
+
+	// Client.mu guards news, which are the changes not yet applied, and whole, which tells that none since the listing is missing.
+	news  []tidemark.Transaction
+	whole bool
+	heard chan struct{}
+
+	// asOf is how far the copy has come, and expected a commit of its owner's that it has yet to show.
+	asOf, expected tidemark.TID
+	// holder is the tid of the lock's key or zero, and handedTo the mark of the waiter that it was given to.
+	holder   tidemark.TID
+	handedTo string
+	tickets  []waiter
+	// misses counts the numbers that have been tried.
+	misses int
+}
+
+func (c *Client) followQueue(key tidemark.Key) *queue {
+	q := &queue{client: c, key: key, heard: make(chan struct{}, 1)}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.queues[key] = append(c.queues[key], q)
+	prefix := *cmp.Or(c.lockPrefix.Load(), new(string(key)))
+	for !strings.HasPrefix(string(key), prefix) {
+		_, last := utf8.DecodeLastRuneInString(prefix)
+		prefix = prefix[:len(prefix)-last]
+	}
+	c.lockPrefix.Store(&prefix)
+	return q
+}
+
+func (q *queue) close() {
+	c := q.client
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.queues[q.key] = slices.DeleteFunc(c.queues[q.key], func(other *queue) bool { return other == q }); len(c.queues[q.key]) == 0 {
+		delete(c.queues, q.key)
+	}
+}
+
+// queues are those that a client follows, by the lock's key. Client.mu guards them.
+type queues map[tidemark.Key][]*queue
+
+// mostNews bounds what a queue keeps while its goroutine is busy. Past that it lists again.
+const mostNews = 4096
+
+func (all queues) hear(transactions []tidemark.Transaction) {
+	if len(all) == 0 {
+		return
+	}
+	for _, t := range transactions {
+		for _, change := range t.Changes {
+			for _, q := range slices.Concat(all[change.Key], all[lockOf(change.Key)]) {
+				if q.whole = q.whole && len(q.news) < mostNews; q.whole && (len(q.news) == 0 || q.news[len(q.news)-1].TID != t.TID) {
+					q.news = append(q.news, t)
+				}
+				q.wake()
+			}
+		}
+	}
+}
+
+// interrupt is called when a stream begins, which may leave out what happened since the last.
+func (all queues) interrupt() {
+	for _, some := range all {
+		for _, q := range some {
+			q.whole = false
+			q.wake()
+		}
+	}
+}
+
+func (q *queue) wake() {
+	select {
+	case q.heard <- struct{}{}:
+	default:
+	}
+}
+
+func (q *queue) awaitNews(ctx context.Context) error {
+	select {
+	case <-q.heard:
+		return nil
+	case <-ctx.Done():
+		return context.Cause(ctx)
+	}
+}
+
+func (q *queue) expect(tid tidemark.TID) { q.expected = tid }
+
+// catchUp returns when the copy has all that has been heard, and its owner's own commits. It waits out any outage.
+func (q *queue) catchUp(ctx context.Context) (err error) {
+	for err == nil && ctx.Err() == nil {
+		if !q.applyNews() {
+			if err = q.list(ctx); isTransient(err) {
+				err = nil
+			}
+		} else if q.asOf < q.expected {
+			err = q.awaitNews(ctx)
+		} else {
+			return nil
+		}
+	}
+	return cmp.Or(context.Cause(ctx), err)
+}
+
+// applyNews reports false if some are missing.
+func (q *queue) applyNews() (whole bool) {
+	q.client.mu.Lock()
+	news, whole := q.news, q.whole
+	q.news = nil
+	q.client.mu.Unlock()
+	for _, t := range news {
+		if whole && t.TID > q.asOf {
+			q.apply(t)
+		}
+	}
+	return whole
+}
+
+func (q *queue) apply(t tidemark.Transaction) {
+	var left []waiter
+	for _, change := range t.Changes {
+		if change.Key == q.key {
+			if q.holder, q.handedTo = t.TID, ""; change.Deleted {
+				q.holder = 0
+			}
+		} else if lockOf(change.Key) == q.key {
+			if at := slices.IndexFunc(q.tickets, func(w waiter) bool { return w.key == change.Key }); at >= 0 {
+				left, q.tickets = append(left, q.tickets[at]), slices.Delete(q.tickets, at, at+1)
+			}
+			if !change.Deleted {
+				q.tickets = append(q.tickets, waiter{key: change.Key, tid: t.TID})
+			}
+		}
+	}
+	// Only a holder who passes the lock on writes its key and deletes a ticket, and does nothing else.
+	if q.asOf = t.TID; q.holder == t.TID && len(t.Changes) == 2 && len(left) == 1 && (t.Changes[0].Deleted || t.Changes[1].Deleted) {
+		q.handedTo = string(left[0].mark())
+	}
+}
+
+// list makes the copy anew.
+func (q *queue) list(ctx context.Context) error {
+	c := q.client
+	setWhole := func(whole bool) {
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		q.news, q.whole = nil, whole
+	}
+	for {
+		s, err := c.await(ctx, now())
+		if err != nil {
+			return err
+		} else if strings.HasPrefix(string(q.key), s.heeded) {
+			break
+		}
+		s.end(errReconnect)
+	}
+	setWhole(true)
+	q.holder, q.handedTo, q.tickets, q.expected = 0, "", nil, 0
+	query := url.Values{"prefix": {string(q.key)}, "end": {prefixEnd(string(q.key) + waitingInfix)}, "values": {"true"}, "max_size": {"20"}}
+	for more := true; more; {
+		page, _, err := read[wire.ValueListing](ctx, c, request{path: "/v1/objects", query: query, field: "as_of"})
+		if err != nil {
+			setWhole(false)
+			return err
+		}
+		for _, r := range page.Objects {
+			if r.Key == q.key {
+				q.holder, q.handedTo = r.TID, *cmp.Or(r.Text, new(""))
+			} else if lockOf(r.Key) == q.key {
+				q.tickets = append(q.tickets, waiter{r.Key, r.TID, r.Lease})
+			}
+		}
+		query.Set("cursor", page.NextCursor)
+		q.asOf, more = page.AsOf, page.NextCursor != ""
+	}
+	slices.SortFunc(q.tickets, func(a, b waiter) int { return cmp.Compare(a.tid, b.tid) })
+	return nil
+}
+
+func (q *queue) has(w waiter) bool {
+	return slices.ContainsFunc(q.tickets, func(other waiter) bool { return other.key == w.key && other.tid == w.tid })
+}
+
+func (q *queue) wasHandedTo(w waiter) bool {
+	return w.tid != 0 && q.holder != 0 && q.handedTo == string(w.mark())
+}
+
+// freeKey returns a key that no waiter is known to have, from among more of them after each miss.
+func (q *queue) freeKey() tidemark.Key {
+	q.misses++
+	for {
+		key := q.key + tidemark.Key(waitingInfix+strconv.Itoa(rand.IntN(2*len(q.tickets)+2<<min(q.misses, 12))))
+		if !slices.ContainsFunc(q.tickets, func(w waiter) bool { return w.key == key }) {
+			return key
+		}
+	}
+}
+
+// learnLease returns the first waiter behind a place, with its lease if that can be had soon. The stream does not tell leases.
+func (q *queue) learnLease(ctx context.Context, place tidemark.TID) waiter {
+	at := slices.IndexFunc(q.tickets, func(w waiter) bool { return w.tid > place })
+	if at < 0 {
+		return waiter{}
+	}
+	if w := &q.tickets[at]; w.lease == "" {
+		ctx, cancel := context.WithTimeout(ctx, time.Second)
+		defer cancel()
+		if o, err := q.client.Load(ctx, w.key); err == nil && o.TID == w.tid {
+			w.lease = o.Lease
+		}
+	}
+	return q.tickets[at]
+}
