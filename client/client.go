@@ -39,10 +39,11 @@ var ErrClosed = errors.New("the client is closed")
 
 // Client is a connection to a store. It is safe for concurrent use.
 type Client struct {
-	options Options
-	servers []*url.URL
-	loads   merger[*load]
-	commits merger[*commit]
+	options  Options
+	servers  []*url.URL
+	loads    merger[*load]
+	commits  merger[*commit]
+	renewals merger[*renewal]
 	// silence is how long a server may stay silent before a call gives up, and patience before it looks elsewhere.
 	silence, patience time.Duration
 	// rescued is when a copy of a request was last answered at once, while the first stayed silent.
@@ -92,6 +93,7 @@ func Open(ctx context.Context, options Options) (*Client, error) {
 	c.patience = min(c.silence/8, time.Second)
 	c.life, c.end = context.WithCancel(context.Background())
 	c.loads, c.commits = merger[*load]{client: c, send: c.sendLoads}, merger[*commit]{client: c, send: c.sendCommits}
+	c.renewals = merger[*renewal]{client: c, send: c.sendRenewals}
 
 	tried := c.changed
 	c.workers.Go(c.stayConnected)

@@ -6,8 +6,6 @@ import (
 	"fmt"
 	"net/http"
 	"net/url"
-	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/tidemark-db/tidemark"
@@ -82,71 +80,16 @@ func (l *Lease) age() time.Duration { return now() - l.renewed.get() }
 // left is how long the lease can be counted on without a renewal.
 func (l *Lease) left() time.Duration { return l.ttl/10*9 - l.age() }
 
-// renew cannot wait for the client to find that its node hangs. If that is silent, it also asks the others in turn.
-func (l *Lease) renew(ctx context.Context) error {
-	var asking sync.WaitGroup
-	defer asking.Wait()
-	ctx, done := context.WithCancel(ctx)
-	defer done()
-	c, path, sent := l.client, l.path()+"/renew", now()
-	ended := make(chan error, 1)
-	asking.Go(func() {
-		ended <- c.retry(ctx, func(a attempt) error {
-			sent := now()
-			_, err := call[wire.Lease](ctx, a, request{method: http.MethodPost, path: path, field: "expires_at"})
-			l.noteRenewal(sent, err)
-			return err
-		})
-	})
-	for tries, pause := 0, min(l.ttl/10, 2*time.Second); ; tries++ {
-		select {
-		case err := <-ended:
-			if l.renewed.get() >= sent {
-				return nil
-			}
-			return err
-		case <-time.After(pause):
-		}
-		asking.Go(func() {
-			ctx, cancel := context.WithTimeout(ctx, mostCopies*pause)
-			defer cancel()
-			if sent := now(); l.noteRenewal(sent, c.postAside(ctx, path, tries)) {
-				done()
-			}
-		})
-	}
-}
-
-func (l *Lease) noteRenewal(sent time.Duration, failure error) (renewed bool) {
-	if failure == nil {
-		l.renewed.at.Store(int64(sent))
-	}
-	return failure == nil
-}
-
-// postAside renews on a connection of its own, and with each turn at another of the servers' addresses, beginning after that of the session.
-func (c *Client) postAside(ctx context.Context, path string, turn int) error {
-	if s := c.currentSession(); s != nil {
-		turn += s.server + 1
-	}
-	endpoints, err := c.endpoints(ctx, turn%len(c.servers))
-	if err != nil {
-		return err
-	}
-	e := endpoints[turn/len(c.servers)%len(endpoints)]
-	defer e.web.CloseIdleConnections()
-	response, err := e.ask(ctx, e.web, http.MethodPost, e.url+path)
-	if err == nil {
-		_, err = decode[wire.Lease](&reply{Response: response, doubts: new(atomic.Int32)}, "expires_at")
-	}
-	return err
+// untilRenewal brings the renewals of a client's leases together a little, so that they share requests.
+func (l *Lease) untilRenewal() time.Duration {
+	return (l.renewed.get() + l.ttl/3).Truncate(20*time.Millisecond) - now()
 }
 
 // keep renews the lease until it is over.
 func (l *Lease) keep() {
 	defer context.AfterFunc(l.client.life, func() { l.end(ErrClosed) })()
 	var failure error
-	for wait := l.ttl/3 - l.age(); l.life.Err() == nil; {
+	for wait := l.untilRenewal(); l.life.Err() == nil; {
 		select {
 		case <-time.After(min(wait, l.left())):
 		case <-l.life.Done():
@@ -160,7 +103,7 @@ func (l *Lease) keep() {
 		failure = l.renew(ctx)
 		switch cancel(); {
 		case failure == nil:
-			wait = l.ttl/3 - l.age()
+			wait = l.untilRenewal()
 		case isAny(failure, tidemark.ErrLeaseEnded, ErrClosed):
 			l.end(failure)
 		default:

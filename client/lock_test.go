@@ -119,6 +119,28 @@ func TestLeaseEndsWhenRevokedByAnyoneOrWithItsClient(t *testing.T) {
 	same(t, "from the cache's file", fmt.Sprint(leaseOf("left"), c.Stats().Hits), fmt.Sprint("a/b "+left.ID(), 1))
 }
 
+func TestManyLeasesShareTheirRenewalsWithinANodesLimit(t *testing.T) {
+	t.Parallel()
+	n := testnode.New(t, func(s *settings.Node) { s.MaxKeys = 3 })
+	c := open(t, client.Options{}, n.URL)
+	leases := make([]*client.Lease, 40)
+	var granting sync.WaitGroup
+	for i := range leases {
+		granting.Go(func() { leases[i] = newLease(t, c, 6*time.Second) })
+	}
+	granting.Wait()
+	expiry := func(l *client.Lease) time.Time {
+		return testnode.Decode[wire.Lease](n.Get("/v1/leases/" + l.ID())).ExpiresAt
+	}
+	n.Do("DELETE", "/v1/leases/"+leases[0].ID(), "").Want(200)
+	unrenewed := time.Now().Add(6 * time.Second)
+	for _, l := range leases[1:] {
+		testnode.Eventually(t, "each is renewed", func() bool { return expiry(l).After(unrenewed) })
+		must(t, l.Context().Err())
+	}
+	awaitEnd(t, leases[0].Context(), tidemark.ErrLeaseEnded)
+}
+
 func TestLockPassesToItsWaitersInOrderWithoutPolling(t *testing.T) {
 	t.Parallel()
 	n := testnode.New(t)

@@ -48,7 +48,7 @@ func (p *polls) next() (m wire.Message, err error) {
 }
 
 func (p *polls) fetch() ([]wire.Message, error) {
-	response, err := p.endpoint.ask(p.stream.life, p.endpoint.web, http.MethodGet, p.endpoint.url+"/v1/invalidations?"+p.query.Encode())
+	response, err := p.endpoint.get(p.stream.life, p.endpoint.web, p.endpoint.url+"/v1/invalidations?"+p.query.Encode())
 	if err != nil {
 		return nil, err
 	}

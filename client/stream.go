@@ -95,7 +95,7 @@ func (e endpoint) connect(s *stream, address string) error {
 	case isRefusal(err) || failed && failure.Op == "dial":
 		return unreached(e.url, err)
 	}
-	if response, err = e.ask(s.life, &web, http.MethodGet, address); err != nil {
+	if response, err = e.get(s.life, &web, address); err != nil {
 		return err
 	}
 	defer response.Body.Close()
@@ -105,9 +105,9 @@ func (e endpoint) connect(s *stream, address string) error {
 	return nil
 }
 
-// ask makes one request without a body, which only ctx bounds.
-func (e endpoint) ask(ctx context.Context, web *http.Client, method, address string) (*http.Response, error) {
-	request, err := http.NewRequestWithContext(ctx, method, address, nil)
+// get makes one request on behalf of a stream, whose own watchdog bounds it.
+func (e endpoint) get(ctx context.Context, web *http.Client, address string) (*http.Response, error) {
+	request, err := http.NewRequestWithContext(ctx, http.MethodGet, address, nil)
 	if err != nil {
 		return nil, err
 	}

@@ -77,11 +77,37 @@ func (a *API) renewLease(x *exchange) error {
 	if err != nil {
 		return err
 	}
-	lease, err := a.config.Store.Renew(x.context(), id, x.grant.Prefix)
-	if err != nil {
+	leases, errs := a.config.Store.Renew(x.context(), x.grant.Prefix, id)
+	if errs[0] != nil {
+		return errs[0]
+	}
+	return reply(x, http.StatusOK, toWire(leases[0]))
+}
+
+func (a *API) renewEach(x *exchange) error {
+	var request wire.Renewals
+	if err := decode(x, &request, 2); err != nil {
 		return err
 	}
-	return reply(x, http.StatusOK, toWire(lease))
+	if request.IDs == nil {
+		return tidemark.ErrInvalidRequest.Errorf(`"ids" is missing: list the leases to renew`)
+	}
+	if err := x.allowKeys(len(request.IDs)); err != nil {
+		return err
+	}
+	for i, id := range request.IDs {
+		request.IDs[i] = strings.TrimSpace(id)
+	}
+	leases, errs := a.config.Store.Renew(x.context(), x.grant.Prefix, request.IDs...)
+	results := make([]wire.RenewalResult, len(leases))
+	for i, err := range errs {
+		if err != nil {
+			results[i].Error = x.problem(err)
+		} else {
+			results[i].ExpiresAt = leases[i].Expires
+		}
+	}
+	return reply(x, http.StatusOK, wire.RenewalResults{Results: results})
 }
 
 func (a *API) showLease(x *exchange) error {

@@ -64,6 +64,7 @@ func (a *API) routes() []route {
 
 		{method: "POST", pattern: "/v1/leases", role: auth.Write, handle: a.grantLease},
 		{method: "POST", pattern: "/v1/leases/{id}/renew", role: auth.Write, handle: a.renewLease},
+		{method: "POST", pattern: "/v1/renewals", role: auth.Write, handle: a.renewEach},
 		{method: "GET", pattern: "/v1/leases/{id}", role: auth.Read, handle: a.showLease},
 		{method: "DELETE", pattern: "/v1/leases/{id}", role: auth.Write, handle: a.revokeLease},
 

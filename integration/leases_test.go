@@ -171,6 +171,7 @@ func TestLeaseRequestsAreReadAsPeopleTypeThemOrRefused(t *testing.T) {
 	id := grant(n.Client, "1h")
 	for request, mention := range map[string]string{
 		`POST /v1/leases {"ttl":30}`:                                             "unit",
+		`POST /v1/renewals {}`:                                                   `"ids" is missing`,
 		`POST /v1/leases {}`:                                                     `"ttl" is missing`,
 		`POST /v1/leases/` + id + `/renew {"ttl":"1s"}`:                          `unknown field "ttl"`,
 		`PUT /v1/objects/k?lease= x`:                                             "empty",
@@ -203,6 +204,9 @@ func TestPrefixBindsLeases(t *testing.T) {
 	// Its maker could otherwise read that key's name, and delete it.
 	putUnder(all, "secret", own).WantError(403, tidemark.ErrForbidden, "no key outside")
 	putUnder(all, "team/given", own).Want(201)
+	each := testnode.Decode[wire.RenewalResults](team.Post("/v1/renewals", toJSON(wire.Renewals{IDs: []string{wide, own, "never", own}}))).Results
+	equal(t, "several renewals", fmt.Sprint(each[0].Error.Code, each[1].Error, each[2].Error.Code, each[3].ExpiresAt.After(time.Now())),
+		fmt.Sprint(tidemark.ErrForbidden, nil, tidemark.ErrLeaseEnded, true))
 	renew(all, own).Want(200)
 	equal(t, "a reader's view", keysOf(reader, own), "[team/given]")
 

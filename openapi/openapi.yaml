@@ -492,6 +492,22 @@ paths:
         "400": {$ref: "#/components/responses/Refused"}
         "410": {$ref: "#/components/responses/Gone"}
         default: {$ref: "#/components/responses/Failed"}
+  /v1/renewals:
+    post:
+      operationId: renewEach
+      tags: [leases]
+      summary: Renew several leases
+      description: "They share the request only: each has its own time or its own error. It takes as many as the node's --max-keys."
+      requestBody:
+        required: true
+        content: {application/json: {schema: {$ref: "#/components/schemas/Renewals"}}}
+      responses:
+        "200":
+          description: A result for each, in order.
+          content: {application/json: {schema: {$ref: "#/components/schemas/RenewalResults"}}}
+        "400": {$ref: "#/components/responses/Refused"}
+        "413": {$ref: "#/components/responses/TooLarge"}
+        default: {$ref: "#/components/responses/Failed"}
   /v1/leases/{id}:
     get:
       operationId: getLease
@@ -1438,6 +1454,24 @@ components:
         id: {type: string}
         ttl: {$ref: "#/components/schemas/Ttl"}
         expires_at: {type: string, format: date-time}
+    Renewals:
+      description: "The leases to renew."
+      type: object
+      required: [ids]
+      properties:
+        ids: {type: array, items: {type: string}}
+    RenewalOutcome:
+      description: "Has either expires_at or error."
+      type: object
+      properties:
+        expires_at: {type: string, format: date-time}
+        error: {$ref: "#/components/schemas/Problem"}
+    RenewalResults:
+      description: "An outcome for each lease."
+      type: object
+      required: [results]
+      properties:
+        results: {type: array, items: {$ref: "#/components/schemas/RenewalOutcome"}}
     LeaseWithKeys:
       description: "A lease, and its keys at as_of in byte order. One that is not renewable stands for the ttl of a commit's writes."
       type: object

@@ -155,16 +155,27 @@ func (s *Store) grantAll(all []*leaseCall) {
 	}
 }
 
-// Renew gives a lease its whole ttl again, as durably as a commit. scope is as in a [Commit].
-func (s *Store) Renew(ctx context.Context, id, scope string) (Lease, error) {
-	call := s.newLeaseCall("renew", Lease{ID: id, Renewable: true}, Commit{Scope: scope})
-	if call.err == nil {
-		s.renewals.Do(call)
+// Renew gives leases their whole ttl again, as durably as a commit, and returns a lease or an error for each. scope is as in a [Commit].
+func (s *Store) Renew(ctx context.Context, scope string, ids ...string) ([]Lease, []error) {
+	calls := make([]*leaseCall, len(ids))
+	for i, id := range ids {
+		calls[i] = s.newLeaseCall("renew", Lease{ID: id, Renewable: true}, Commit{Scope: scope})
 	}
-	return s.finish(ctx, call)
+	s.renewals.Do(slices.DeleteFunc(slices.Clone(calls), func(call *leaseCall) bool { return call.err != nil })...)
+	leases, errs := make([]Lease, len(ids)), make([]error, len(ids))
+	for i, call := range calls {
+		leases[i], errs[i] = s.finish(ctx, call)
+	}
+	return leases, errs
 }
 
+// renewalPause keeps a stream of renewals from having the disk to itself, which commits wait for too.
+const renewalPause = 2 * time.Millisecond
+
 func (s *Store) renewAll(all []*leaseCall) {
+	if len(all) > 1 {
+		sleep(s.life, renewalPause, nil)
+	}
 	for calls := range slices.Chunk(all, leaseBatch) {
 		ids, scopes := make([]string, len(calls)), make([]string, len(calls))
 		for i, call := range calls {

@@ -140,6 +140,8 @@ func compareAll(ctx context.Context, s *servers) {
 	compare("commits, 1 HTTP client", by(1, put), by(1, etcdPut))
 	compare("commits, 64 goroutines on a Go client", onClient(64, func(ours *client.Client) error { return failure(ours.Put(ctx, tidemark.Key(anyKey()), newValue())) }), by(64, etcdPut))
 	compare("transactions of 100 keys, 8 goroutines", onClient(8, func(ours *client.Client) error { return hundred(ours, rand.IntN(keys)) }), by(8, func() error { return etcdHundred(rand.IntN(keys)) }))
+	compare("turns of a lock, 16 rivals", func() result { return contend(func() contender { return tidemarkRival(ctx, s.node) }) },
+		func() result { return contend(func() contender { return etcdRival(ctx, s.etcd) }) })
 
 	s.startOtherNode(ctx)
 	for _, from := range [][2]string{{"the same node", s.node}, {"another node", s.otherNode}} {

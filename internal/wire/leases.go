@@ -80,3 +80,19 @@ type LeaseWithKeys struct {
 	Keys      []tidemark.Key `json:"keys"`
 	AsOf      tidemark.TID   `json:"as_of"`
 }
+
+// Renewals is the body of POST /v1/renewals.
+type Renewals struct {
+	IDs []string `json:"ids"`
+}
+
+// RenewalResults answers it, in the order asked.
+type RenewalResults struct {
+	Results []RenewalResult `json:"results"`
+}
+
+// RenewalResult has either a time or an error.
+type RenewalResult struct {
+	ExpiresAt time.Time `json:"expires_at,omitzero"`
+	Error     *Problem  `json:"error,omitempty"`
+}
