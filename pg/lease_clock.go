@@ -23,18 +23,20 @@ type clockReading struct {
 	at, skew int64
 }
 
-// jumpSince returns how far the database's clock has jumped since an earlier reading, unless another node has moved the lease
-// clock past that. In doubt it gives the most that it can have jumped forward, so that no lease ends early.
+// jumpSince returns how far the database's clock has jumped since an earlier reading, beyond what the lease clock has left
+// out or been moved past. In doubt it gives the most that it can have jumped forward, so that no lease ends early.
 func (r clockReading) jumpSince(earlier clockReading) int64 {
-	if earlier.sent.IsZero() || r.skew != earlier.skew {
+	if earlier.sent.IsZero() {
 		return 0
 	}
 	least, most := r.sent.Sub(earlier.received).Microseconds(), r.received.Sub(earlier.sent).Microseconds()
 	// Two machines' clocks differ a little in their rates.
 	tolerance := 20_000 + most/1000
-	latest := earlier.clock + most + tolerance
-	if r.clock > latest && r.at <= latest || r.clock < earlier.clock+least-tolerance {
-		return r.clock - earlier.clock - least
+	then := earlier.clock - earlier.skew
+	passed, counted := r.clock-r.skew-then, r.at-r.skew-then
+	// Time that another node has left out stays so, or the two could correct each other for ever.
+	if passed > most+tolerance && counted <= most+tolerance || passed < least-tolerance && r.skew == earlier.skew {
+		return passed - least
 	}
 	return 0
 }

@@ -7,11 +7,11 @@ import (
 	"fmt"
 	"io/fs"
 	"maps"
-	"regexp"
 	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
+	"unicode"
 
 	"github.com/jackc/pgx/v5"
 
@@ -32,33 +32,41 @@ type routines struct {
 	schema, suffix string
 	// sources are the files, by their names, as written.
 	sources map[string]string
-	names   *regexp.Regexp
+	names   map[string]bool
 	// resolved holds the results of resolve.
 	resolved sync.Map
 	// types has the OID of each type, by its name as written. It is empty until they are installed.
 	types atomic.Pointer[map[string]uint32]
 }
 
-var definition = regexp.MustCompile(`(?m)^CREATE (?:FUNCTION|PROCEDURE|TYPE) (\w+)`)
+// definedIn returns the names of the routines and types that some SQL creates.
+func definedIn(sql string) (names []string) {
+	for line := range strings.Lines(sql) {
+		if rest, creates := strings.CutPrefix(line, "CREATE "); creates {
+			names = append(names, strings.FieldsFunc(rest, endsWord)[1])
+		}
+	}
+	return names
+}
+
+func endsWord(c rune) bool { return c != '_' && !unicode.IsLetter(c) && !unicode.IsDigit(c) }
 
 func newRoutines(schema string) *routines {
-	r := &routines{schema: schema, sources: map[string]string{}}
+	r := &routines{schema: schema, sources: map[string]string{}, names: map[string]bool{}}
 	r.types.Store(&map[string]uint32{})
 	digest := sha256.New()
 	digest.Write([]byte(schema))
-	var names []string
 	// Embedded files can be read.
 	files, _ := fs.ReadDir(routineFiles, "routines")
 	for _, file := range files {
 		text, _ := routineFiles.ReadFile("routines/" + file.Name())
 		digest.Write(text)
 		r.sources[strings.TrimSuffix(file.Name(), ".sql")] = string(text)
-		for _, match := range definition.FindAllSubmatch(text, -1) {
-			names = append(names, string(match[1]))
+		for _, name := range definedIn(string(text)) {
+			r.names[name] = true
 		}
 	}
 	r.suffix = fmt.Sprintf("_r%x", digest.Sum(nil)[:4])
-	r.names = regexp.MustCompile(`\b(` + strings.Join(names, "|") + `)\b`)
 	return r
 }
 
@@ -66,7 +74,18 @@ func newRoutines(schema string) *routines {
 func (r *routines) resolve(sql string) string {
 	known, ok := r.resolved.Load(sql)
 	if !ok {
-		known = r.names.ReplaceAllStringFunc(sql, func(name string) string { return r.schema + "." + name + r.suffix })
+		var text strings.Builder
+		for rest := sql; rest != ""; {
+			word := rest
+			if end := strings.IndexFunc(rest, endsWord); end >= 0 {
+				word = rest[:max(end, 1)]
+			}
+			if rest = rest[len(word):]; r.names[word] {
+				word = r.schema + "." + word + r.suffix
+			}
+			text.WriteString(word)
+		}
+		known = text.String()
 		r.resolved.Store(sql, known)
 	}
 	resolved, _ := known.(string)
@@ -85,7 +104,11 @@ func (r *routines) call(sql string, args ...any) statement {
 func (r *routines) creation(file string) (sql, body string) {
 	// The schema's name could end a body quoted by $$.
 	quote := "$" + r.suffix + "$"
-	sql = regexp.MustCompile(`(?m)^--.*\n`).ReplaceAllString(r.sources[file], "")
+	for line := range strings.Lines(r.sources[file]) {
+		if !strings.HasPrefix(line, "--") {
+			sql += line
+		}
+	}
 	sql = r.resolve(strings.ReplaceAll(sql, "$$", quote))
 	if file == typesFile {
 		return sql, ""

@@ -50,7 +50,7 @@ func TestNamesAreTheSameInGoAndSQL(t *testing.T) {
 
 func TestEachRoutineHasAFileOfItsName(t *testing.T) {
 	for file, text := range newRoutines("s").sources {
-		if defined := definition.FindAllStringSubmatch(text, -1); file != typesFile && (len(defined) != 1 || defined[0][1] != file) {
+		if defined := definedIn(text); file != typesFile && (len(defined) != 1 || defined[0] != file) {
 			t.Errorf("%s.sql defines %v", file, defined)
 		}
 	}

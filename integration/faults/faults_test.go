@@ -8,12 +8,14 @@ import (
 	"net/http"
 	"regexp"
 	"strconv"
+	"strings"
 	"sync"
 	"testing"
 	"time"
 
 	"github.com/tidemark-db/tidemark/internal/testkit/pgtest"
 	"github.com/tidemark-db/tidemark/internal/testkit/testnode"
+	"github.com/tidemark-db/tidemark/internal/wire"
 )
 
 var (
@@ -22,7 +24,7 @@ var (
 	seed       = flag.Uint64("seed", 1, "decides the faults and the traffic, though not their timing")
 )
 
-type totals struct{ faults, operations, commits, conditional, unknown, packs, rewinds int }
+type totals struct{ faults, operations, commits, conditional, unknown, packs, rewinds, guarded, expiries int }
 
 func TestGuaranteesHoldUnderFaults(t *testing.T) {
 	binary, rng, began := build(t), rand.New(rand.NewPCG(*seed, 0)), time.Now()
@@ -34,7 +36,9 @@ func TestGuaranteesHoldUnderFaults(t *testing.T) {
 				s.runEpoch(faults[i], rng, caches, state, &sum)
 			}
 			s.runEpoch(promote, rng, caches, state, &sum)
-			s.checkLeaks()
+			if s.checkLeaks(); sum.guarded == 0 || sum.expiries == 0 {
+				t.Errorf("%v: %+v", errTraffic, sum)
+			}
 		})
 		t.Run(fmt.Sprint("rewind", life), func(t *testing.T) {
 			newSystem(t, binary).failOverLosingHistory(rng)
@@ -49,7 +53,7 @@ func (s *system) runEpoch(f fault, rng *rand.Rand, caches string, state map[stri
 	t := s.t
 	web := &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: 16}, Timeout: 20 * time.Second}
 	defer web.CloseIdleConnections()
-	e := &epoch{system: s, start: state["end"].tid, began: time.Now(), web: web, history: history{initial: state}}
+	e := &epoch{system: s, start: state["end"].tid, began: time.Now(), web: web, history: history{initial: state, promises: s.promised}}
 	var users, watchers sync.WaitGroup
 	use := func(operation func(*rand.Rand) bool) {
 		own := rand.New(rand.NewPCG(rng.Uint64(), 0))
@@ -68,7 +72,9 @@ func (s *system) runEpoch(f fault, rng *rand.Rand, caches string, state map[stri
 		use(func(rng *rand.Rand) bool { return e.useClient(c, rng) })
 		use(e.useHTTP)
 		use(e.useHTTP)
+		use(func(rng *rand.Rand) bool { return e.useLock(c, rng) })
 	}
+	use(e.useLease)
 	packer := s.nodes[rng.IntN(len(s.nodes))]
 	users.Go(func() { sum.packs += e.pack(packer) })
 	flow := func() {
@@ -97,12 +103,16 @@ func (s *system) runEpoch(f fault, rng *rand.Rand, caches string, state map[stri
 	}
 	end := s.nodes[0].direct.Put("end", "end")
 	watchers.Wait()
-	e.log = s.witnessed(e.start)
+	e.log, s.promised = s.witnessed(e.start, end), e.promises
 	if err := e.check(); err != nil || e.log[len(e.log)-1].tid != end {
 		t.Fatalf("%s, with seed %d: %v", f.name, *seed, err)
 	}
 	for _, r := range e.log {
-		state[r.key] = r
+		if state[r.key] = r; r.key == "guarded" {
+			sum.guarded++
+		} else if strings.HasPrefix(r.key, "expiring/") && r.value == "" {
+			sum.expiries++
+		}
 	}
 	sum.faults++
 	sum.operations += len(e.writes) + len(e.reads) + len(e.cached)
@@ -135,6 +145,10 @@ func leaked(metrics []string, locks, connections int) error {
 }
 
 func (s *system) checkLeaks() {
+	testnode.Eventually(s.t, "every lease has ended", func() bool {
+		return pgtest.Value[int](s.t, s.primary.URL(), `SELECT (SELECT count(*) FROM key_leases) + (SELECT count(*) FROM leased_keys)`) == 0 &&
+			testnode.Decode[wire.Usage](s.nodes[0].direct.Get("/v1/usage?prefix=expiring/")).Keys == 0
+	})
 	var err error
 	defer func() {
 		if err != nil {

@@ -34,6 +34,8 @@ type read struct {
 type revision struct {
 	tid        tidemark.TID
 	key, value string
+	// made is when, by the machine's own clock.
+	made time.Time
 }
 
 // history is what the users saw during one epoch, beside what the database recorded.
@@ -42,6 +44,8 @@ type history struct {
 	writes        []write
 	reads, cached []read
 	streams       [][]tidemark.TID
+	// promises are those of earlier epochs too.
+	promises []promise
 	// initial is each key's revision when the epoch began.
 	initial map[string]revision
 }
@@ -58,7 +62,8 @@ var (
 )
 
 func (h history) check() error {
-	return errors.Join(h.checkTraffic(), h.checkDurable(), h.checkConditions(), h.checkStreams(), h.checkSnapshots(), h.checkCaches(), h.checkLinearizable())
+	return errors.Join(h.checkTraffic(), h.checkDurable(), h.checkConditions(), h.checkStreams(), h.checkSnapshots(), h.checkCaches(),
+		h.checkLinearizable(), h.checkFences(), h.checkPromises())
 }
 
 func (h history) checkTraffic() error {
@@ -100,9 +105,10 @@ func (h history) checkConditions() error {
 }
 
 func (h history) checkStreams() error {
+	transactions := slices.CompactFunc(slices.Clone(h.log), func(a, b revision) bool { return a.tid == b.tid })
 	for i, stream := range h.streams {
-		if !slices.EqualFunc(stream, h.log, func(tid tidemark.TID, r revision) bool { return tid == r.tid }) {
-			return fmt.Errorf("%w: stream %d has %d transactions, the log %d", errStream, i, len(stream), len(h.log))
+		if !slices.EqualFunc(stream, transactions, func(tid tidemark.TID, r revision) bool { return tid == r.tid }) {
+			return fmt.Errorf("%w: stream %d has %d transactions, the log %d", errStream, i, len(stream), len(transactions))
 		}
 	}
 	return nil
@@ -190,13 +196,17 @@ func TestEachCheckerRejectsABrokenHistory(t *testing.T) {
 		errSnapshot:     func(h *history) { h.reads[0].before = 3 },
 		errCache:        func(h *history) { h.cached[0].before = 3 },
 		errLinearizable: func(h *history) { h.reads[0].call, h.reads[0].done = 50, 60 },
+		errFenced:       func(h *history) { h.log[3].value = "2 stale" },
+		errEarly:        func(h *history) { h.promises[0].until = time.Unix(6, 0) },
 	} {
 		h := history{
-			log:     []revision{{1, "k", "a"}, {2, "k", "b"}},
-			writes:  []write{{key: "k", value: "a", unknown: true, call: 1, done: 2}, {key: "k", value: "b", tid: 2, ifTID: 1, call: 30, done: 40}},
-			reads:   []read{{"k", "a", 1, 2, true, 10, 20}, {"k", "b", 2, 3, true, 70, 80}},
-			cached:  []read{{"k", "a", 1, 2, true, 21, 22}},
-			streams: [][]tidemark.TID{{1, 2}},
+			log: []revision{{tid: 1, key: "k", value: "a"}, {tid: 2, key: "k", value: "b"}, {tid: 3, key: "lock"},
+				{tid: 4, key: "guarded", value: "3 x"}, {tid: 5, key: "lock", made: time.Unix(5, 0)}},
+			promises: []promise{{"lock", 3, time.Unix(5, 0)}},
+			writes:   []write{{key: "k", value: "a", unknown: true, call: 1, done: 2}, {key: "k", value: "b", tid: 2, ifTID: 1, call: 30, done: 40}},
+			reads:    []read{{"k", "a", 1, 2, true, 10, 20}, {"k", "b", 2, 3, true, 70, 80}},
+			cached:   []read{{"k", "a", 1, 2, true, 21, 22}},
+			streams:  [][]tidemark.TID{{1, 2, 3, 4, 5}},
 		}
 		if damage(&h); !errors.Is(h.check(), want) {
 			t.Errorf("got %v, want %v", h.check(), want)

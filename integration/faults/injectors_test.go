@@ -73,6 +73,19 @@ func inMidCommit(strike func(*system, *node) func()) func(*system, *node) func()
 	}
 }
 
+func setClock(by time.Duration) func(*system, *node) func() {
+	return func(s *system, _ *node) func() {
+		skew := func() int64 { return pgtest.Value[int64](s.t, s.primary.URL(), "SELECT at - elapsed FROM lease_clock") }
+		before := skew()
+		pgtest.SetClock(s.t, s.primary.URL(), by)
+		return func() {
+			// A jump that is taken back before any node has looked cannot be found.
+			testnode.Eventually(s.t, "a node has found the jump", func() bool { return skew() != before })
+			pgtest.SetClock(s.t, s.primary.URL(), 0)
+		}
+	}
+}
+
 var faults = []fault{
 	{"kill -9", kill},
 	{"kill -9 in mid-commit", inMidCommit(kill)},
@@ -86,10 +99,8 @@ var faults = []fault{
 		s.sql(`SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE application_name LIKE 'node_'`)
 		return func() {}
 	}},
-	{"clock set back", func(s *system, _ *node) func() {
-		s.sql(`ALTER FUNCTION clock_tid RENAME TO true_clock; CREATE FUNCTION clock_tid() RETURNS bigint LANGUAGE sql AS 'SELECT true_clock() - 3600000000'`)
-		return func() { s.sql(`DROP FUNCTION clock_tid; ALTER FUNCTION true_clock RENAME TO clock_tid`) }
-	}},
+	{"clock set back", setClock(-time.Hour)},
+	{"clock set forward", setClock(time.Hour)},
 	{"disk full", func(s *system, _ *node) func() {
 		s.sql(`INSERT INTO disk_is_full DEFAULT VALUES`)
 		return func() { s.sql(`DELETE FROM disk_is_full`) }

@@ -22,6 +22,8 @@ type system struct {
 	binary           string
 	primary, standby *pgtest.Cluster
 	nodes            [3]*node
+	// promised holds the promises of the epochs so far.
+	promised []promise
 }
 
 type node struct {
@@ -62,11 +64,11 @@ func newSystem(t *testing.T, binary string) *system {
 		s.start(n)
 	}
 	// The witness is a copy of every object revision, made in its own transaction, that no pack touches.
-	s.sql(`CREATE TABLE witness (tid bigint PRIMARY KEY, key text, value bytea);
+	s.sql(`CREATE TABLE witness (tid bigint, key text, value bytea, made timestamptz, PRIMARY KEY (tid, key));
 		CREATE TABLE disk_is_full ();
 		CREATE FUNCTION witness() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
 			IF EXISTS (SELECT FROM disk_is_full) THEN RAISE disk_full; END IF;
-			INSERT INTO witness VALUES (NEW.tid, NEW.key, NEW.value);
+			INSERT INTO witness VALUES (NEW.tid, NEW.key, coalesce(NEW.value, ''), clock_timestamp());
 			RETURN NULL;
 		END $$;
 		CREATE TRIGGER witness AFTER INSERT ON revisions FOR EACH ROW WHEN (NEW.space = 0) EXECUTE FUNCTION witness()`)
@@ -100,16 +102,17 @@ func (n *node) commits() bool {
 
 func (s *system) sql(statements string) { pgtest.Exec(s.t, s.primary.URL(), statements) }
 
-// witnessed returns the revisions after a tid.
-func (s *system) witnessed(after tidemark.TID) []revision {
+// witnessed returns the revisions after one tid, up to another.
+func (s *system) witnessed(after, last tidemark.TID) []revision {
 	conn, err := pgx.Connect(context.Background(), s.primary.URL())
 	if err != nil {
 		s.t.Fatal(err)
 	}
 	defer conn.Close(context.Background())
-	rows, _ := conn.Query(context.Background(), `SELECT tid, key, convert_from(value, 'UTF8') FROM witness WHERE tid > $1 ORDER BY tid`, int64(after))
+	rows, _ := conn.Query(context.Background(), `SELECT tid, key, convert_from(value, 'UTF8'), made FROM witness WHERE tid > $1 AND tid <= $2 ORDER BY tid`,
+		int64(after), int64(last))
 	log, err := pgx.CollectRows(rows, func(row pgx.CollectableRow) (r revision, err error) {
-		err = row.Scan(&r.tid, &r.key, &r.value)
+		err = row.Scan(&r.tid, &r.key, &r.value, &r.made)
 		return r, err
 	})
 	if err != nil {

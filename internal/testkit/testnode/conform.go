@@ -78,16 +78,17 @@ func conforms(sent *http.Request, body string, reply Reply) error {
 	returns := route.Operation.Responses.Status(reply.Status)
 	returnsBytes := returns != nil && (returns.Value.Content["*/*"] != nil || returns.Value.Content["text/event-stream"] != nil)
 
+	// The server forgives more than the file promises; a test says when it relies on that.
+	accepted := reply.Status < http.StatusBadRequest && !sent.URL.Query().Has("_lenient")
 	request := sent.Clone(context.Background())
 	request.Body = io.NopCloser(strings.NewReader(body))
 	request.Header.Set("Content-Type", "application/json")
 	input := &openapi3filter.RequestValidationInput{Request: request, PathParams: params, Route: route, Options: &openapi3filter.Options{
 		AuthenticationFunc: openapi3filter.NoopAuthenticationFunc, IncludeResponseStatus: true,
-		ExcludeRequestBody:  !takesJSON || !json.Valid([]byte(body)),
+		ExcludeRequestBody:  !accepted || !takesJSON || !json.Valid([]byte(body)),
 		ExcludeResponseBody: returnsBytes || sent.Method == http.MethodHead,
 	}}
-	// The server forgives more than the file promises; a test says when it relies on that.
-	if reply.Status < http.StatusBadRequest && !sent.URL.Query().Has("_lenient") {
+	if accepted {
 		if err := openapi3filter.ValidateRequest(context.Background(), input); err != nil {
 			return err
 		}
