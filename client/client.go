@@ -63,6 +63,8 @@ type Client struct {
 	changed chan struct{}
 	stats   Stats
 	queues  queues
+	// leases are those that it is renewing.
+	leases map[*Lease]bool
 	// epoch is the database's time when now was zero, by the last hello that told the time.
 	epoch tidemark.TID
 
@@ -75,7 +77,7 @@ type Client struct {
 // the same, and goes on trying. It fails if a server refuses the client, or another
 // client has the cache. Other trouble with the cache's files is only logged.
 func Open(ctx context.Context, options Options) (*Client, error) {
-	c := &Client{options: options.withDefaults(), changed: make(chan struct{}), stats: Stats{State: Disconnected}, queues: queues{}}
+	c := &Client{options: options.withDefaults(), changed: make(chan struct{}), stats: Stats{State: Disconnected}, queues: queues{}, leases: map[*Lease]bool{}}
 	var err error
 	if c.servers, err = c.options.servers(); err != nil {
 		return nil, err

@@ -4,8 +4,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"net/http"
 	"net/url"
+	"slices"
 	"time"
 
 	"github.com/tidemark-db/tidemark"
@@ -39,7 +41,11 @@ func (c *Client) Lease(ctx context.Context, ttl time.Duration) (*Lease, error) {
 	if err != nil {
 		return nil, err
 	}
-	if l.life, l.end = context.WithCancelCause(context.Background()); !c.spawn(l.keep) {
+	l.life, l.end = context.WithCancelCause(context.Background())
+	c.mu.Lock()
+	c.leases[l] = true
+	c.mu.Unlock()
+	if !c.spawn(l.keep) {
 		l.end(ErrClosed)
 		return nil, ErrClosed
 	}
@@ -49,8 +55,8 @@ func (c *Client) Lease(ctx context.Context, ttl time.Duration) (*Lease, error) {
 // ID is what to give as [Write.Lease].
 func (l *Lease) ID() string { return l.id }
 
-// Context ends when the lease can no longer be counted on: when it is revoked, when the client is closed, or nine tenths
-// of its ttl after the last renewal that succeeded was sent. That is before the store could have ended it.
+// Context ends when the lease can no longer be counted on: when it is revoked, when the client is closed or finds
+// that the store has lost history, or nine tenths of its ttl after the last renewal that succeeded was sent. That is before the store could have ended it.
 // Its cause is [tidemark.ErrLeaseEnded] or [ErrClosed].
 func (l *Lease) Context() context.Context { return timely{l.life, l} }
 
@@ -87,7 +93,13 @@ func (l *Lease) untilRenewal() time.Duration {
 
 // keep renews the lease until it is over.
 func (l *Lease) keep() {
-	defer context.AfterFunc(l.client.life, func() { l.end(ErrClosed) })()
+	c := l.client
+	defer context.AfterFunc(c.life, func() { l.end(ErrClosed) })()
+	defer func() {
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		delete(c.leases, l)
+	}()
 	var failure error
 	for wait := l.untilRenewal(); l.life.Err() == nil; {
 		select {
@@ -119,6 +131,28 @@ func (l *Lease) lapse(failure error) {
 		why = fmt.Sprintf(": %v", failure)
 	}
 	l.end(tidemark.ErrLeaseEnded.Errorf("lease %s could not be renewed within its ttl of %s%s", l.id, l.ttl, why))
+}
+
+// checkLeases ends the client's leases if a new session's store lacks what the client has seen. A restore
+// or a failover may then have brought back keys that it had let go of, which renewals would keep for ever.
+func (c *Client) checkLeases(s *session) error {
+	c.mu.Lock()
+	leases, known := slices.Collect(maps.Keys(c.leases)), max(c.cache.disk.Cursor(), c.cache.floor)
+	c.mu.Unlock()
+	if len(leases) == 0 || s.hello.ReadOnly {
+		return nil
+	}
+	_, err := c.begin(s).status(s.life, ticket{cursor: known}.fresh())
+	refusal, refused := errors.AsType[*tidemark.Error](err)
+	if !refused || refusal.Code != tidemark.ErrVerifyRequired {
+		return err
+	}
+	if refusal.Reason == tidemark.ReasonUnknownTID {
+		for _, l := range leases {
+			l.end(tidemark.ErrLeaseEnded.Errorf("lease %s was given up, since the store has lost history", l.id))
+		}
+	}
+	return nil
 }
 
 // timely is a context within a lease's. It looks at the clock when asked, since after

@@ -70,6 +70,13 @@ func (c *Client) askToRenew(some []*renewal) renewed {
 	if err := encode(&r, wire.Renewals{IDs: ids}); err != nil {
 		return renewed{err: err}
 	}
+	c.mu.Lock()
+	s, locking := c.session, len(c.queues) > 0
+	c.mu.Unlock()
+	// A lock may be handed to a waiter whose stream hangs, and renewals would keep it from all others.
+	if locking && s != nil && now()-s.heard.get() > shortest/4 {
+		s.suspect()
+	}
 	var asking sync.WaitGroup
 	defer asking.Wait()
 	ctx, cancel := context.WithTimeout(c.life, shortest)

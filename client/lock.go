@@ -1,6 +1,7 @@
 package client
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -13,6 +14,9 @@ import (
 // ErrLockLost means that a lock's key has been deleted or written by someone else.
 var ErrLockLost = errors.New("the lock has been lost")
 
+// ErrLockHeld is returned by [Client.TryLock] for a lock that is held or waited for.
+var ErrLockHeld = errors.New("the lock is not free")
+
 var errUnlocked = errors.New("the lock has been released")
 
 // Lock is a key that this process has created under a lease, and that others wait for.
@@ -24,6 +28,8 @@ type Lock struct {
 	lease  *Lease
 	key    tidemark.Key
 	token  tidemark.TID
+	// impatient keeps it from joining the queue.
+	impatient bool
 
 	// wanted ends when the lock is given up or lost.
 	wanted context.Context
@@ -42,13 +48,25 @@ type Lock struct {
 //
 // Waiters have keys of their own, which begin with the lock's and "#waiting/".
 func (c *Client) Lock(ctx context.Context, key tidemark.Key, lease *Lease) (*Lock, error) {
+	return c.lock(ctx, key, lease, false)
+}
+
+// TryLock is Lock for a caller who does not wait for others.
+func (c *Client) TryLock(ctx context.Context, key tidemark.Key, lease *Lease) (*Lock, error) {
+	return c.lock(ctx, key, lease, true)
+}
+
+func (c *Client) lock(ctx context.Context, key tidemark.Key, lease *Lease, impatient bool) (*Lock, error) {
 	if err := key.Validate(); err != nil {
 		return nil, err
+	}
+	if lease == nil || lease.client != c {
+		return nil, tidemark.ErrInvalidRequest.Errorf("a lock needs a lease that the same client has made")
 	}
 	if len(key) > longestLockKey {
 		return nil, tidemark.ErrInvalidKey.Errorf("the key of a lock may be %d bytes long at most, to leave room for those of its waiters", longestLockKey)
 	}
-	l := &Lock{client: c, lease: lease, key: key, held: make(chan struct{}), over: make(chan struct{})}
+	l := &Lock{client: c, lease: lease, key: key, impatient: impatient, held: make(chan struct{}), over: make(chan struct{})}
 	if l.wanted, l.giveUp = context.WithCancelCause(lease.life); ctx.Err() != nil {
 		l.giveUp(nil)
 		return nil, ctx.Err()
@@ -126,21 +144,33 @@ func (l *Lock) run() {
 
 func (l *Lock) acquire() error {
 	for q, tried := l.queue, false; l.token == 0; {
-		if err := q.catchUp(l.wanted); err != nil {
+		err := q.catchUp(l.wanted)
+		if err != nil {
 			return err
 		}
-		var err error
-		switch waiting := q.has(l.ticket); {
-		case q.wasHandedTo(l.ticket):
-			l.token = q.holder
-		case !waiting && (tried || q.holder != 0 || len(q.tickets) > 0):
-			err = l.enqueue()
-		case q.holder == 0 && (!waiting || q.tickets[0].tid == l.ticket.tid):
+		waiting := q.has(l.ticket)
+		if !waiting && l.ticket.tid != 0 {
+			if err = l.claim(l.wanted); err != nil {
+				return err
+			}
+			continue
+		}
+		var first waiter
+		if q.holder == 0 {
+			first = q.next(l.wanted, 0)
+		}
+		switch free := q.holder == 0 && first.tid == l.ticket.tid; {
+		case free && (waiting || !tried):
 			if tried, err = true, l.take(); errors.Is(err, tidemark.ErrConflict) && waiting {
 				err = q.awaitNews(l.wanted)
 			}
+		case l.impatient:
+			return fmt.Errorf("%w: key %q", ErrLockHeld, l.key)
+		case !waiting:
+			err = l.enqueue()
 		default:
-			q.learnLease(l.wanted, l.ticket.tid)
+			// It is to pass the lock on without delay.
+			q.next(l.wanted, l.ticket.tid)
 			err = q.awaitNews(l.wanted)
 		}
 		if err != nil && !errors.Is(err, tidemark.ErrConflict) {
@@ -150,18 +180,42 @@ func (l *Lock) acquire() error {
 	return nil
 }
 
+// claim finds out whether a ticket has gone because the holder has passed the lock on to it.
+func (l *Lock) claim(ctx context.Context) error {
+	for {
+		var o Object
+		// Not from the cache, which may be behind the queue.
+		err := l.client.retry(ctx, func(a attempt) (err error) {
+			if o, _, err = a.get(ctx, l.key, latest, true); err == nil && o.Stale {
+				err = tidemark.ErrReadOnly
+			}
+			return err
+		})
+		if err == nil {
+			if o.Lease == l.lease.id && bytes.Equal(o.Value, l.ticket.mark()) {
+				l.token = o.TID
+				l.queue.expect(o.TID)
+			}
+			l.ticket = waiter{}
+			return nil
+		} else if !l.client.rest(ctx) {
+			return context.Cause(ctx)
+		}
+	}
+}
+
 func (l *Lock) enqueue() error {
 	key := l.queue.freeKey()
-	tid, err := l.commit(Commit{Reads: map[tidemark.Key]tidemark.TID{key: 0}, Writes: []Write{{Key: key, Lease: l.lease.id}}})
+	tid, err := l.commit(Commit{Reads: map[tidemark.Key]tidemark.TID{key: 0}, Writes: []Write{{Key: key, Lease: l.lease.id}}}, false)
 	if err == nil {
-		l.ticket = waiter{key: key, tid: tid, lease: l.lease.id}
+		l.ticket = waiter{key: key, tid: tid}
 	}
 	return err
 }
 
 func (l *Lock) take() (err error) {
 	l.ticket.lease = l.lease.id
-	l.token, err = l.commit(l.passTo(l.ticket, 0))
+	l.token, err = l.commit(l.passTo(l.ticket, 0), false)
 	return err
 }
 
@@ -182,10 +236,10 @@ func (l *Lock) hold() error {
 			return l.lost()
 		}
 		if err == nil {
-			q.learnLease(l.wanted, 0)
+			q.next(l.wanted, 0)
 			_ = q.awaitNews(l.wanted)
 		}
-		if l.wanted.Err() != nil || err != nil && !l.rest(l.wanted) {
+		if l.wanted.Err() != nil || err != nil && !l.client.rest(l.wanted) {
 			return nil
 		}
 	}
@@ -195,17 +249,11 @@ func (l *Lock) hold() error {
 func (l *Lock) release() error {
 	q := l.queue
 	if l.token == 0 && l.ticket.tid != 0 {
-		if _, err := l.commit(removal(l.ticket.key, l.ticket.tid)); !errors.Is(err, tidemark.ErrConflict) {
+		if _, err := l.commit(removal(l.ticket.key, l.ticket.tid), true); !errors.Is(err, tidemark.ErrConflict) {
 			return err
 		}
-		// The holder may have passed the lock on in its place.
-		for q.list(l.lease.life) != nil {
-			if !l.rest(l.lease.life) {
-				return nil
-			}
-		}
-		if q.wasHandedTo(l.ticket) {
-			l.token = q.holder
+		if err := l.claim(l.lease.life); err != nil {
+			return err
 		}
 	}
 	if l.token == 0 {
@@ -213,12 +261,12 @@ func (l *Lock) release() error {
 	}
 	// Passing it on saves the waiter a commit. If that fails, as when the waiter has gone, it is for the first to take it.
 	q.applyNews()
-	if next := q.learnLease(l.lease.life, 0); next.lease != "" {
-		if _, err := l.commit(l.passTo(next, l.token)); err == nil {
+	if next := q.next(l.lease.life, 0); next.lease != "" {
+		if _, err := l.commit(l.passTo(next, l.token), false); err == nil {
 			return nil
 		}
 	}
-	_, err := l.commit(removal(l.key, l.token))
+	_, err := l.commit(removal(l.key, l.token), true)
 	if errors.Is(err, tidemark.ErrConflict) {
 		return l.lost()
 	}
@@ -230,25 +278,27 @@ func removal(key tidemark.Key, tid tidemark.TID) Commit {
 }
 
 // commit repeats a commit until its outcome is known, or the lease ends and makes that of no account.
-func (l *Lock) commit(t Commit) (tidemark.TID, error) {
+// If it must be made, or may have been, only the store's verdict on it counts as an outcome, and no other refusal.
+func (l *Lock) commit(t Commit, insist bool) (tidemark.TID, error) {
 	for t.IdempotencyKey = idempotencyKey(""); ; {
 		tid, err := l.client.Commit(l.lease.life, t)
-		switch {
+		insist = insist || errors.Is(err, tidemark.ErrOutcomeUnknown)
+		switch passing := isTransient(err) || isAny(err, tidemark.ErrLocked, tidemark.ErrReadOnly, tidemark.ErrNoSpace); {
 		case err == nil:
 			l.queue.expect(tid)
 			return tid, nil
-		case l.lease.life.Err() == nil && !isTransient(err) && !isAny(err, tidemark.ErrLocked, tidemark.ErrReadOnly, tidemark.ErrNoSpace):
+		case isAny(err, tidemark.ErrConflict, tidemark.ErrLeaseEnded) || !insist && !passing && l.lease.life.Err() == nil:
 			return 0, err
-		case !l.rest(l.lease.life):
+		case !l.client.rest(l.lease.life):
 			return 0, context.Cause(l.lease.life)
 		}
 	}
 }
 
 // rest waits a moment after a failure, and reports false if ctx has ended.
-func (l *Lock) rest(ctx context.Context) bool {
+func (c *Client) rest(ctx context.Context) bool {
 	select {
-	case <-time.After(l.client.patience / 4):
+	case <-time.After(c.patience / 4):
 	case <-ctx.Done():
 	}
 	return ctx.Err() == nil

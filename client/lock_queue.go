@@ -51,10 +51,11 @@ type queue struct {
 
 	// asOf is how far the copy has come, and expected a commit of its owner's that it has yet to show.
 	asOf, expected tidemark.TID
-	// holder is the tid of the lock's key or zero, and handedTo the mark of the waiter that it was given to.
-	holder   tidemark.TID
-	handedTo string
-	tickets  []waiter
+	// holder is the tid of the lock's key, or zero.
+	holder tidemark.TID
+	// tickets are in order, and places has their tids by key.
+	tickets []waiter
+	places  map[tidemark.Key]tidemark.TID
 	// misses counts the numbers that have been tried.
 	misses int
 }
@@ -138,6 +139,7 @@ func (q *queue) catchUp(ctx context.Context) (err error) {
 		if !q.applyNews() {
 			if err = q.list(ctx); isTransient(err) {
 				err = nil
+				q.client.rest(ctx)
 			}
 		} else if q.asOf < q.expected {
 			err = q.awaitNews(ctx)
@@ -163,25 +165,38 @@ func (q *queue) applyNews() (whole bool) {
 }
 
 func (q *queue) apply(t tidemark.Transaction) {
-	var left []waiter
+	q.asOf = t.TID
 	for _, change := range t.Changes {
-		if change.Key == q.key {
-			if q.holder, q.handedTo = t.TID, ""; change.Deleted {
-				q.holder = 0
-			}
-		} else if lockOf(change.Key) == q.key {
-			if at := slices.IndexFunc(q.tickets, func(w waiter) bool { return w.key == change.Key }); at >= 0 {
-				left, q.tickets = append(left, q.tickets[at]), slices.Delete(q.tickets, at, at+1)
-			}
-			if !change.Deleted {
-				q.tickets = append(q.tickets, waiter{key: change.Key, tid: t.TID})
+		switch {
+		case change.Key == q.key && change.Deleted:
+			q.holder = 0
+		case change.Key == q.key:
+			q.holder = t.TID
+		case lockOf(change.Key) == q.key:
+			if q.remove(change.Key); !change.Deleted {
+				q.tickets, q.places[change.Key] = append(q.tickets, waiter{key: change.Key, tid: t.TID}), t.TID
 			}
 		}
 	}
-	// Only a holder who passes the lock on writes its key and deletes a ticket, and does nothing else.
-	if q.asOf = t.TID; q.holder == t.TID && len(t.Changes) == 2 && len(left) == 1 && (t.Changes[0].Deleted || t.Changes[1].Deleted) {
-		q.handedTo = string(left[0].mark())
+}
+
+// from returns the index of the first ticket at or behind a place.
+func (q *queue) from(place tidemark.TID) int {
+	at, _ := slices.BinarySearchFunc(q.tickets, place, func(w waiter, place tidemark.TID) int { return cmp.Compare(w.tid, place) })
+	return at
+}
+
+func (q *queue) remove(key tidemark.Key) {
+	place, found := q.places[key]
+	if !found {
+		return
 	}
+	delete(q.places, key)
+	at := q.from(place)
+	at += slices.IndexFunc(q.tickets[at:], func(w waiter) bool { return w.key == key })
+	// It is nearly always the first.
+	copy(q.tickets[1:], q.tickets[:at])
+	q.tickets = q.tickets[1:]
 }
 
 // list makes the copy anew.
@@ -202,19 +217,19 @@ func (q *queue) list(ctx context.Context) error {
 		s.end(errReconnect)
 	}
 	setWhole(true)
-	q.holder, q.handedTo, q.tickets, q.expected = 0, "", nil, 0
-	query := url.Values{"prefix": {string(q.key)}, "end": {prefixEnd(string(q.key) + waitingInfix)}, "values": {"true"}, "max_size": {"20"}}
+	q.holder, q.tickets, q.places, q.expected = 0, nil, map[tidemark.Key]tidemark.TID{}, 0
+	query := url.Values{"prefix": {string(q.key)}, "end": {prefixEnd(string(q.key) + waitingInfix)}}
 	for more := true; more; {
-		page, _, err := read[wire.ValueListing](ctx, c, request{path: "/v1/objects", query: query, field: "as_of"})
+		page, _, err := read[wire.Listing](ctx, c, request{path: "/v1/objects", query: query, field: "as_of"})
 		if err != nil {
 			setWhole(false)
 			return err
 		}
 		for _, r := range page.Objects {
 			if r.Key == q.key {
-				q.holder, q.handedTo = r.TID, *cmp.Or(r.Text, new(""))
-			} else if lockOf(r.Key) == q.key {
-				q.tickets = append(q.tickets, waiter{r.Key, r.TID, r.Lease})
+				q.holder = r.TID
+			} else if lockOf(r.Key) == q.key && r.Lease != "" {
+				q.tickets, q.places[r.Key] = append(q.tickets, waiter{r.Key, r.TID, r.Lease}), r.TID
 			}
 		}
 		query.Set("cursor", page.NextCursor)
@@ -224,37 +239,35 @@ func (q *queue) list(ctx context.Context) error {
 	return nil
 }
 
-func (q *queue) has(w waiter) bool {
-	return slices.ContainsFunc(q.tickets, func(other waiter) bool { return other.key == w.key && other.tid == w.tid })
-}
-
-func (q *queue) wasHandedTo(w waiter) bool {
-	return w.tid != 0 && q.holder != 0 && q.handedTo == string(w.mark())
-}
+func (q *queue) has(w waiter) bool { return w.tid != 0 && q.places[w.key] == w.tid }
 
 // freeKey returns a key that no waiter is known to have, from among more of them after each miss.
 func (q *queue) freeKey() tidemark.Key {
 	q.misses++
 	for {
 		key := q.key + tidemark.Key(waitingInfix+strconv.Itoa(rand.IntN(2*len(q.tickets)+2<<min(q.misses, 12))))
-		if !slices.ContainsFunc(q.tickets, func(w waiter) bool { return w.key == key }) {
+		if q.places[key] == 0 {
 			return key
 		}
 	}
 }
 
-// learnLease returns the first waiter behind a place, with its lease if that can be had soon. The stream does not tell leases.
-func (q *queue) learnLease(ctx context.Context, place tidemark.TID) waiter {
-	at := slices.IndexFunc(q.tickets, func(w waiter) bool { return w.tid > place })
-	if at < 0 {
-		return waiter{}
-	}
-	if w := &q.tickets[at]; w.lease == "" {
-		ctx, cancel := context.WithTimeout(ctx, time.Second)
-		defer cancel()
-		if o, err := q.client.Load(ctx, w.key); err == nil && o.TID == w.tid {
-			w.lease = o.Lease
+// next returns the first waiter behind a place, if any, with its lease if that can be had soon: the stream does not
+// tell leases. A ticket without one has been brought back by an undo or an import, and is nobody's.
+func (q *queue) next(ctx context.Context, place tidemark.TID) waiter {
+	for at := q.from(place + 1); at < len(q.tickets); at = q.from(place + 1) {
+		w := &q.tickets[at]
+		if w.lease != "" {
+			return *w
+		}
+		soon, cancel := context.WithTimeout(ctx, time.Second)
+		o, err := q.client.Load(soon, w.key)
+		if cancel(); err != nil || o.TID != w.tid {
+			return *w
+		}
+		if w.lease = o.Lease; w.lease == "" {
+			q.remove(w.key)
 		}
 	}
-	return q.tickets[at]
+	return waiter{}
 }

@@ -21,26 +21,11 @@ import (
 	"github.com/tidemark-db/tidemark/internal/wire"
 )
 
-func newLease(t testing.TB, c *client.Client, ttl time.Duration) *client.Lease {
-	t.Helper()
-	lease, err := c.Lease(patient(t), ttl)
-	must(t, err)
-	return lease
-}
-
 func take(t testing.TB, c *client.Client, key tidemark.Key, lease *client.Lease) *client.Lock {
 	t.Helper()
 	lock, err := c.Lock(patient(t), key, lease)
 	must(t, err)
 	return lock
-}
-
-func awaitEnd(t testing.TB, ctx context.Context, cause error) {
-	t.Helper()
-	testnode.Eventually(t, "the context ends", func() bool { return ctx.Err() != nil })
-	if !errors.Is(context.Cause(ctx), cause) {
-		t.Errorf("it ended with %v, want %v", context.Cause(ctx), cause)
-	}
 }
 
 func awaitWaiters(t testing.TB, n testnode.Client, key string, want int) {
@@ -65,80 +50,6 @@ func queueUp(t testing.TB, ctx context.Context, n testnode.Client, c *client.Cli
 	}()
 	awaitWaiters(t, n, "l", others+1)
 	return result
-}
-
-func TestLeaseOutlivesItsTTLWhileItsNodeHangsAndEndsBeforeTheStoreEndsIt(t *testing.T) {
-	t.Parallel()
-	n := testnode.New(t)
-	first, second := proxied(t, n), proxied(t, n)
-	c := connect(t, client.Options{}, first.Address(), second.Address())
-	lease := newLease(t, c, 3*time.Second)
-	written, err := c.Commit(t.Context(), client.Commit{Writes: []client.Write{{Key: "k", Lease: lease.ID()}}})
-	must(t, err)
-
-	first.Set(testproxy.Drop)
-	testnode.Eventually(t, "its first ttl is over", func() bool { return time.Since(written.Time()) > 3*time.Second })
-	must(t, lease.Context().Err())
-
-	second.Set(testproxy.Drop)
-	testnode.Eventually(t, "the key is deleted", func() bool { return n.Get("/v1/objects/k").Status == 404 })
-	same(t, "its context had ended", errors.Is(context.Cause(lease.Context()), tidemark.ErrLeaseEnded), true)
-}
-
-func TestLeaseEndsWhenRevokedByAnyoneOrWithItsClient(t *testing.T) {
-	t.Parallel()
-	n := testnode.New(t)
-	options := client.Options{Name: "leases", CacheDir: t.TempDir()}
-	c := open(t, options, n.URL)
-	own, robbed, left := newLease(t, c, time.Hour), newLease(t, c, 3*time.Second), newLease(t, c, time.Hour)
-	_, err := c.Commit(t.Context(), client.Commit{Writes: []client.Write{
-		{Key: "own", Lease: own.ID()}, {Key: "left", Lease: left.ID(), ContentType: "a/b"}, {Key: "timed", TTL: time.Hour},
-	}})
-	must(t, err)
-	leaseOf := func(key tidemark.Key) string {
-		o, err := c.Load(t.Context(), key)
-		must(t, err)
-		return o.ContentType + " " + o.Lease
-	}
-	same(t, "a key's lease", leaseOf("own"), "application/octet-stream "+own.ID())
-	same(t, "a ttl's", leaseOf("timed"), "application/octet-stream "+n.Get("/v1/objects/timed").Header.Get(wire.HeaderLease))
-	leaseOf("left")
-
-	must(t, own.Revoke(t.Context()))
-	must(t, own.Revoke(t.Context()))
-	same(t, "its key", text(c.Load(t.Context(), "own")), "deleted")
-	same(t, "a write that names it", outcome(c.Commit(t.Context(), client.Commit{Writes: []client.Write{{Key: "k", Lease: own.ID()}}})), "lease_ended")
-	same(t, "a lock under it", outcome(c.Lock(t.Context(), "k", own)), "lease_ended")
-	n.Do("DELETE", "/v1/leases/"+robbed.ID(), "").Want(200)
-	awaitEnd(t, robbed.Context(), tidemark.ErrLeaseEnded)
-	same(t, "too short a ttl", outcome(c.Lease(t.Context(), time.Millisecond)), "invalid_request")
-
-	must(t, c.Close())
-	awaitEnd(t, left.Context(), client.ErrClosed)
-	c = open(t, options, n.URL)
-	same(t, "from the cache's file", fmt.Sprint(leaseOf("left"), c.Stats().Hits), fmt.Sprint("a/b "+left.ID(), 1))
-}
-
-func TestManyLeasesShareTheirRenewalsWithinANodesLimit(t *testing.T) {
-	t.Parallel()
-	n := testnode.New(t, func(s *settings.Node) { s.MaxKeys = 3 })
-	c := open(t, client.Options{}, n.URL)
-	leases := make([]*client.Lease, 40)
-	var granting sync.WaitGroup
-	for i := range leases {
-		granting.Go(func() { leases[i] = newLease(t, c, 6*time.Second) })
-	}
-	granting.Wait()
-	expiry := func(l *client.Lease) time.Time {
-		return testnode.Decode[wire.Lease](n.Get("/v1/leases/" + l.ID())).ExpiresAt
-	}
-	n.Do("DELETE", "/v1/leases/"+leases[0].ID(), "").Want(200)
-	unrenewed := time.Now().Add(6 * time.Second)
-	for _, l := range leases[1:] {
-		testnode.Eventually(t, "each is renewed", func() bool { return expiry(l).After(unrenewed) })
-		must(t, l.Context().Err())
-	}
-	awaitEnd(t, leases[0].Context(), tidemark.ErrLeaseEnded)
 }
 
 func TestLockPassesToItsWaitersInOrderWithoutPolling(t *testing.T) {
@@ -293,4 +204,63 @@ func TestRivalsWithDifferentTokensCountUnderALockAndLeaveFewKeys(t *testing.T) {
 
 	narrow := open(t, client.Options{Token: tokens[1], CacheSize: -1}, n.URL)
 	same(t, "a lock outside the prefix", outcome(narrow.Lock(patient(t), "l", newLease(t, narrow, time.Minute))), "forbidden")
+}
+
+func TestKeysThatComeBackWithoutALeaseNeitherWaitNorAreHandedTheLock(t *testing.T) {
+	t.Parallel()
+	n := testnode.New(t)
+	c := open(t, client.Options{}, n.URL)
+	n.Put("l#waiting/0", "")
+	n.Put("l", "held by hand")
+	before := n.Put("l", "still") + 1
+	n.Put("l", "and still")
+	waiter := queueUp(t, t.Context(), n.Client, c, newLease(t, c, time.Hour), 1)
+	// This writes the lock's key and deletes the ticket, as a holder who passes it on does.
+	n.Post("/v1/revert", `{"prefix":"l","before":`+before.String()+`}`).Want(200)
+	awaitWaiters(t, n.Client, "l", 2)
+	n.Post("/v1/commit", `{"writes":[{"key":"l#waiting/999","text":""}]}`).Want(200)
+	n.Do("DELETE", "/v1/objects/l", "").Want(200)
+	got := <-waiter
+	must(t, got.err)
+	same(t, "the token", got.lock.Token(), n.Get("/v1/objects/l").HeaderTID(wire.HeaderTID))
+
+	waiter = queueUp(t, t.Context(), n.Client, c, newLease(t, c, time.Hour), 2)
+	n.Do("DELETE", "/v1/objects/l", "").Want(200)
+	must(t, (<-waiter).err)
+}
+
+func TestUnlockOutlastsARefusal(t *testing.T) {
+	t.Parallel()
+	n := testnode.New(t)
+	r := newRelay(t, n)
+	c := connect(t, client.Options{}, r.url)
+	lease := newLease(t, c, time.Hour)
+	lock := take(t, c, "l", lease)
+	_, err := c.TryLock(t.Context(), "l", lease)
+	same(t, "a try", errors.Is(err, client.ErrLockHeld), true)
+	same(t, "another client's lease", outcome(connect(t, client.Options{}, n.URL).Lock(t.Context(), "other", lease)), "invalid_request")
+
+	var refusals atomic.Int32
+	r.intercept.Store(new(func(w http.ResponseWriter, request *http.Request, node http.Handler) {
+		if request.Method == http.MethodPost && refusals.Add(1) <= 4 {
+			w.WriteHeader(http.StatusForbidden)
+		} else {
+			node.ServeHTTP(w, request)
+		}
+	}))
+	must(t, lock.Unlock(patient(t)))
+	_, err = c.TryLock(t.Context(), "l", lease)
+	must(t, err)
+}
+
+func TestWaiterWhoseStreamHangsLearnsOfItsLockBeforeAHeartbeatIsMissed(t *testing.T) {
+	t.Parallel()
+	n := testnode.New(t, func(s *settings.Node) { s.HeartbeatInterval = time.Hour })
+	hanging := proxied(t, n)
+	c, waiting := connect(t, client.Options{}, n.URL), connect(t, client.Options{}, hanging.Address(), n.URL)
+	holder := take(t, c, "l", newLease(t, c, time.Hour))
+	waiter := queueUp(t, patient(t), n.Client, waiting, newLease(t, waiting, 4*time.Second), 0)
+	hanging.Set(testproxy.Drop)
+	must(t, holder.Unlock(t.Context()))
+	must(t, (<-waiter).err)
 }

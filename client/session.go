@@ -103,6 +103,9 @@ func (c *Client) follow(s *session, connected func()) error {
 	var overseers sync.WaitGroup
 	defer overseers.Wait()
 	defer s.close()
+	if err := c.checkLeases(s); err != nil {
+		return err
+	}
 	c.beginStream(s)
 	for live, replayed := false, 0; ; {
 		m, err := s.read()

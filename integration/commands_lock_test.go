@@ -2,9 +2,8 @@ package integration_test
 
 import (
 	"fmt"
-	"os"
 	"os/exec"
-	"path/filepath"
+	"runtime"
 	"strings"
 	"syscall"
 	"testing"
@@ -65,32 +64,50 @@ func TestCommandLockRunsOneCommandAtATimeAndExitsWithItsStatus(t *testing.T) {
 	equal(t, "leases left", count(t, n.Database, "key_leases WHERE renewable"), 0)
 }
 
-func TestCommandLockStopsTheCommandAndItsChildrenWhenTheLockIsLost(t *testing.T) {
+func TestCommandLockStopsTheCommandAndAllItHasStartedWhenTheLockIsLost(t *testing.T) {
 	t.Parallel()
-	for name, atTerminal := range map[string]bool{"without a terminal": false, "at a terminal": true} {
-		t.Run(name, func(t *testing.T) {
-			t.Parallel()
-			n, script := testnode.New(t), filepath.Join(t.TempDir(), "script")
-			sh := shellOn(t, n)
-			// The command would claim success, and its child does not listen.
-			equal(t, "write the script", os.WriteFile(script, []byte(`trap 'exit 0' TERM; (trap '' TERM HUP; exec sleep 600) & echo "child $! runs"; wait`), 0o600), nil)
-			cmd := sh.locked(". " + script)
-			if atTerminal {
-				cmd = exec.Command(testnode.Require(t, "script"), "-qec", strings.Join(cmd.Args[:len(cmd.Args)-2], " ")+" "+script, "/dev/null")
-				testnode.Require(t, "ps")
-				_, _ = cmd.StdinPipe()
-			}
-			printed := sh.start(cmd)
-			awaitPrinted(t, printed, "runs")
-			n.Do("DELETE", "/v1/objects/l", "").Want(200)
-			equal(t, "its status", exitCode(cmd), 1)
-			awaitPrinted(t, printed, "the lock was lost")
-			testnode.Eventually(t, "the child is dead", func() bool {
-				state, err := os.ReadFile("/proc/" + strings.Fields(printed.String())[1] + "/stat")
-				return err != nil || strings.Contains(string(state), ") Z ")
-			})
-		})
+	if runtime.GOOS != "linux" {
+		t.Skip("only Linux lets it find orphans")
 	}
+	n := testnode.New(t)
+	sh := shellOn(t, n)
+	// The command would claim success. Its worker does not listen, and has left its parent and its session.
+	cmd := sh.locked(`trap 'exit 0' TERM; (trap '' TERM HUP; setsid sh -c 'echo "worker $$ runs"; exec sleep 600' &); sleep 600 & wait`)
+	printed := sh.start(cmd)
+	awaitPrinted(t, printed, "runs")
+	n.Do("DELETE", "/v1/objects/l", "").Want(200)
+	// This returns only when all have closed their output.
+	equal(t, "its status", exitCode(cmd), 1)
+	awaitPrinted(t, printed, "the lock was lost")
+
+	cmd = sh.locked(`exec "$0" rm l --server ` + n.URL)
+	cmd.Args = append(cmd.Args, cmd.Path)
+	sh.start(cmd)
+	equal(t, "the status of a command that ends before the loss is heard of", exitCode(cmd), 1)
+}
+
+func TestCommandLockIsHeldUntilAllWhoWereAskedToEndHaveDoneSo(t *testing.T) {
+	t.Parallel()
+	n := testnode.New(t)
+	sh := shellOn(t, n)
+	cmd := sh.locked(`exec 3<&0; sh -c 'trap "echo cleaning up; read line <&3; exit" TERM; echo runs; while :; do sleep 0.05; done'; echo never`)
+	cmd.Path, cmd.Args = testnode.Require(t, "nohup"), append([]string{"nohup"}, cmd.Args...)
+	input, _ := cmd.StdinPipe()
+	printed := sh.start(cmd)
+	awaitPrinted(t, printed, "runs")
+	_ = cmd.Process.Signal(syscall.SIGHUP)
+	_ = cmd.Process.Signal(syscall.SIGTERM)
+	awaitPrinted(t, printed, "cleaning up")
+	wantFailure(t, sh.locked("true", "--wait", "0"), "not free")
+
+	waiter := sh.locked("true")
+	sh.start(waiter)
+	testnode.Eventually(t, "another waits", func() bool { return len(listKeys(n.Client, "prefix=l%23", func() {})) == 1 })
+	_ = waiter.Process.Signal(syscall.SIGHUP)
+	equal(t, "a waiter that is hung up on", exitCode(waiter), 1)
+	_ = input.Close()
+	equal(t, "its status", exitCode(cmd), 128+int(syscall.SIGTERM))
+	equal(t, "a free lock without a wait", sh.locked("true", "--wait", "0").Run(), nil)
 }
 
 func TestCommandLockThatIsKilledTakesItsCommandAlongAndTheNextGoesOn(t *testing.T) {

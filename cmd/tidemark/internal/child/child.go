@@ -4,6 +4,7 @@ package child
 import (
 	"os/exec"
 	"runtime"
+	"sync/atomic"
 	"syscall"
 	"time"
 )
@@ -12,7 +13,9 @@ import (
 type Process struct {
 	cmd  *exec.Cmd
 	done chan struct{}
-	family
+	// ending is set once it has been asked to end, and killed once it has been made to.
+	ending, killed atomic.Bool
+	tree
 }
 
 // Start starts a command. On Linux it is killed if this program dies.
@@ -25,14 +28,18 @@ func Start(cmd *exec.Cmd) (*Process, error) {
 		runtime.LockOSThread()
 		defer runtime.UnlockOSThread()
 		err := cmd.Start()
-		if started <- err; err == nil {
-			_ = cmd.Wait()
+		if started <- err; err != nil {
+			return
+		}
+		go p.bury()
+		for _ = cmd.Wait(); p.ending.Load() && !p.killed.Load() && p.signalAll(0); {
+			time.Sleep(20 * time.Millisecond)
 		}
 	}()
 	return p, <-started
 }
 
-// Done is closed when the command has ended.
+// Done is closed when the command has ended and, if it was asked to, its descendants too.
 func (p *Process) Done() <-chan struct{} { return p.done }
 
 // Status is that of a command which has ended, as a shell gives it.
@@ -43,12 +50,16 @@ func (p *Process) Status() int {
 	return p.cmd.ProcessState.ExitCode()
 }
 
-// Stop asks the command and its children to end, and kills those that are left after a time.
+// Stop asks the command and its descendants to end, and kills those that are left after a time.
 func (p *Process) Stop(grace time.Duration) {
 	deadline := time.Now().Add(grace)
 	for left := p.signalAll(syscall.SIGTERM); left && time.Now().Before(deadline); left = p.signalAll(0) {
 		time.Sleep(min(20*time.Millisecond, time.Until(deadline)))
 	}
-	p.signalAll(syscall.SIGKILL)
+	// One may start another just before it is killed.
+	for tries := 0; tries < 10 && p.signalAll(syscall.SIGKILL); tries++ {
+		time.Sleep(time.Millisecond)
+	}
+	p.killed.Store(true)
 	<-p.done
 }

@@ -7,13 +7,15 @@ import (
 	"syscall"
 )
 
-// Signals are those to catch and forward.
-var Signals = []os.Signal{os.Interrupt}
+// Signals returns those to catch and forward.
+func Signals() []os.Signal { return []os.Signal{os.Interrupt} }
 
-// family is the command alone, since there are no process groups.
-type family struct{}
+// tree is the command alone.
+type tree struct{}
 
 func (*Process) prepare() {}
+
+func (*Process) bury() {}
 
 // Forward does nothing, since the console has told the command too.
 func (*Process) Forward(os.Signal) {}

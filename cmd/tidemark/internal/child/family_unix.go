@@ -3,66 +3,62 @@
 package child
 
 import (
-	"fmt"
 	"os"
-	"os/exec"
+	"os/signal"
 	"slices"
-	"strings"
 	"syscall"
+
+	"golang.org/x/sys/unix"
 )
 
-// Signals are those to catch and forward.
-var Signals = []os.Signal{syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP, syscall.SIGQUIT, syscall.SIGUSR1, syscall.SIGUSR2}
-
-// family is how a command's children are found: as its process group or, at a terminal, by their parents.
-// In a group of its own the command could not read the terminal, and Ctrl-Z would not reach it.
-type family struct {
-	atTerminal bool
-	known      []int
+// Signals returns those to catch and forward. One that is being ignored, as under nohup, stays so for the command too.
+func Signals() []os.Signal {
+	return slices.DeleteFunc([]os.Signal{syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP, syscall.SIGQUIT, syscall.SIGUSR1, syscall.SIGUSR2}, signal.Ignored)
 }
 
-func (p *Process) prepare() {
-	if terminal, err := os.Open("/dev/tty"); err == nil {
-		p.atTerminal = true
-		_ = terminal.Close()
-	}
-	p.cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: !p.atTerminal}
-	dieWithParent(p.cmd.SysProcAttr)
-}
-
-// Forward passes a signal on, unless the terminal will have sent it to the command too.
+// Forward passes a signal on. If it is one that asks to end, the command's descendants get it too, and Done waits for them.
 func (p *Process) Forward(received os.Signal) {
-	switch signal, _ := received.(syscall.Signal); {
-	case p.atTerminal && (signal == syscall.SIGINT || signal == syscall.SIGQUIT):
-	case signal == syscall.SIGUSR1 || signal == syscall.SIGUSR2:
-		_ = p.cmd.Process.Signal(signal)
-	default:
-		p.signalAll(signal)
+	number, _ := received.(syscall.Signal)
+	if number == syscall.SIGUSR1 || number == syscall.SIGUSR2 {
+		_ = p.cmd.Process.Signal(number)
+		return
+	}
+	p.ending.Store(true)
+	// The terminal has sent these to them all, and many programs take a second one for an order to skip their cleanup.
+	if number != syscall.SIGINT && number != syscall.SIGQUIT || !inForeground() {
+		p.signalAll(number)
 	}
 }
 
-// signalAll reports whether any process was there to get the signal.
-func (p *Process) signalAll(signal syscall.Signal) (found bool) {
-	if !p.atTerminal {
-		return syscall.Kill(-p.cmd.Process.Pid, signal) == nil
+func inForeground() bool {
+	terminal, err := os.Open("/dev/tty")
+	if err != nil {
+		return false
 	}
-	if signal != 0 {
-		p.findChildren()
-	}
-	p.known = slices.DeleteFunc(p.known, func(pid int) bool { return syscall.Kill(pid, signal) != nil })
-	return p.cmd.Process.Signal(signal) == nil || len(p.known) > 0
+	defer terminal.Close()
+	foreground, err := unix.IoctlGetInt(int(terminal.Fd()), unix.TIOCGPGRP)
+	own, _ := unix.Getpgid(0)
+	return err == nil && foreground == own
 }
 
-func (p *Process) findChildren() {
-	listed, _ := exec.Command("ps", "-A", "-o", "pid=", "-o", "ppid=").Output()
-	for more := true; more; {
-		more = false
-		for line := range strings.Lines(string(listed)) {
-			var pid, parent int
-			if _, err := fmt.Sscan(line, &pid, &parent); err == nil && !slices.Contains(p.known, pid) &&
-				(parent == p.cmd.Process.Pid || slices.Contains(p.known, parent)) {
-				p.known, more = append(p.known, pid), true
-			}
-		}
+// signalAll reports whether the command or any of its descendants was there to get the signal.
+func (p *Process) signalAll(number syscall.Signal) (found bool) {
+	// Those who lose their parent may no longer be found, so this comes first.
+	for _, pid := range p.descendants() {
+		found = syscall.Kill(pid, number) == nil || found
 	}
+	return p.cmd.Process.Signal(number) == nil || found
+}
+
+// below returns the processes that descend from some, given each one's parent.
+func below(parents map[int]int, ancestors ...int) (found []int) {
+	children := map[int][]int{}
+	for pid, parent := range parents {
+		children[parent] = append(children[parent], pid)
+	}
+	for next := slices.Clone(ancestors); len(next) > 0; next = next[1:] {
+		found, next = append(found, children[next[0]]...), append(next, children[next[0]]...)
+		delete(children, next[0])
+	}
+	return found
 }
