@@ -44,6 +44,27 @@ func TestOutageCountsAgainstATTLButNotAgainstALease(t *testing.T) {
 	n.Get("/v1/objects/leased").Want(200)
 }
 
+func TestNodeThatLooksAtItsLeasesDoesNotDeadlockARestore(t *testing.T) {
+	t.Parallel()
+	n := testnode.New(t)
+	awaitSession(t, n.Database, `query LIKE '%any\_lease%' AND pid <> pg_backend_pid()`)
+	// A restore locks the tables one by one, and PostgreSQL looks for a deadlock only once in each wait.
+	pgtest.Exec(t, n.Database, "BEGIN; LOCK key_leases; SELECT pg_sleep(1.5); LOCK transactions; COMMIT")
+}
+
+func TestTimeWithoutTheSynchronousStandbyDoesNotCountAgainstALease(t *testing.T) {
+	t.Parallel()
+	cluster := pgtest.NewCluster(t)
+	n := testnode.Start(t, pgtest.With(cluster.URL(), "statement_timeout", "300"))
+	id := grant(n.Client, "2s")
+	loseStandby(t, cluster)
+	// Each move is made, and its wait is then cut.
+	awaitTurns(t, cluster.URL(), 10)
+	cluster.Set("synchronous_standby_names", "")
+	testnode.Eventually(t, "writes work again", func() bool { return renew(n.Client, id).Status != 503 })
+	renew(n.Client, id).Want(200)
+}
+
 func TestDeadHoldersLeaseEndsThoughNodesKeepRestarting(t *testing.T) {
 	t.Parallel()
 	n := testnode.New(t)

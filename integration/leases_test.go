@@ -303,6 +303,16 @@ func TestVoteStaysTrueWhileOtherExpiriesGoOn(t *testing.T) {
 	impatient.Do("DELETE", "/v1/leases/"+id, "").Want(200)
 }
 
+func TestRevertTakesBackATTLThatWasGivenByMistake(t *testing.T) {
+	t.Parallel()
+	n := testnode.New(t)
+	first := n.Put("k", "x")
+	mistake := n.Do("PUT", "/v1/objects/k?ttl=1h", "x").TID()
+	undo(n.Client, first).WantError(409, tidemark.ErrConflict)
+	equal(t, "keys changed", revert(n.Client, revertTo("k", mistake-1)).Changed, 1)
+	equal(t, "its lease", n.Get("/v1/objects/k").WantValue("x").Header.Get(wire.HeaderLease), "")
+}
+
 func TestNodesThatRaceEndEachLeaseOnceAndLeaveNoKeyBehind(t *testing.T) {
 	t.Parallel()
 	a, b := twoNodes(t)

@@ -24,14 +24,15 @@ CREATE TABLE IF NOT EXISTS key_leases (
     ttl       bigint  NOT NULL,
     -- One that is not was made for the writes of a commit that gave a ttl.
     renewable boolean NOT NULL,
-    -- It has ended, and its deadline is when to try again to delete its keys.
-    postponed boolean NOT NULL DEFAULT false,
+    -- The clock of its deadline: 'served' or 'elapsed'. With 'retry' it has ended, and
+    -- its deadline is the elapsed time at which to try again to delete its keys.
+    queue     text COLLATE "C" NOT NULL,
     id        text COLLATE "C" NOT NULL,
     -- That of its maker's credentials. All its keys begin with it.
     prefix    text    NOT NULL,
     PRIMARY KEY (id, deadline)
 );
-CREATE INDEX IF NOT EXISTS key_leases_by_deadline ON key_leases (renewable, deadline);
+CREATE INDEX IF NOT EXISTS key_leases_by_deadline ON key_leases (queue, deadline);
 
 -- Keys that have been written under a lease. Commits that use none leave this table alone, so a row may be out of date.
 CREATE TABLE IF NOT EXISTS leased_keys (

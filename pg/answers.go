@@ -95,6 +95,7 @@ func (a *answer) refusal(sub *submission) error {
 	case outcomeOutsideLease:
 		return tidemark.ErrForbidden.Errorf("lease %q was made with credentials that are limited to a prefix, and takes no key outside it", a.Prepared)
 	case outcomeLeaseFull:
+		sub.fullLease = a.Prepared
 		return tidemark.ErrInvalidRequest.Errorf("lease %q would have more than %d keys (--max-keys), so nothing was written: use several leases", a.Prepared, sub.MaxKeys)
 	case outcomeNotRenewable:
 		return tidemark.ErrInvalidRequest.Errorf("lease %q stands for the ttl of a write, and cannot be renewed: write the key again", a.Prepared)

@@ -175,8 +175,8 @@ type submission struct {
 	err    error
 	// repeated tells that the outcome is that of an earlier submission.
 	repeated bool
-	// endedLease is the lease whose end it was refused for.
-	endedLease string
+	// endedLease or fullLease is the one that it was refused for, and pruned one that has been found to have no key to forget.
+	endedLease, fullLease, pruned string
 }
 
 func newSubmission(c Commit) *submission {
@@ -228,6 +228,8 @@ func (s *Store) sendUntil(ctx context.Context, deadline time.Time, waiting ...*s
 				if sub.err = s.searchRanges(ctx, sub); sub.err == nil {
 					searched = append(searched, sub)
 				}
+			} else if sub.fullLease != "" && s.makeRoom(ctx, sub) {
+				searched = append(searched, sub)
 			} else if errors.Is(sub.err, tidemark.ErrLocked) && time.Now().Before(deadline) {
 				locked = append(locked, sub)
 			}

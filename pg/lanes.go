@@ -44,16 +44,18 @@ type lanes struct {
 	loads, scans, hints, writes *lane
 	// Following and committing have a connection each.
 	following, committing *lane
-	// Grants and renewals share a connection, since they share a lock. Revocations count as writes.
-	granting, renewing, revoking *lane
+	// Grants and renewals share a connection, since they share a lock. Revocations count as writes, and pruning as a scan.
+	granting, renewing, revoking, pruning *lane
 }
 
 func newLanes(p *pools) lanes {
 	size := int(p.general.Config().MaxConns)
 	writers, leasing := make(chan struct{}, max(size/2-1, 1)), make(chan struct{}, 1)
+	scanners := make(chan struct{}, max(size/3, 1))
 	return lanes{
 		loads:      &lane{pool: p.general},
-		scans:      &lane{pool: p.general, slots: make(chan struct{}, max(size/3, 1))},
+		scans:      &lane{pool: p.general, slots: scanners},
+		pruning:    &lane{pool: p.general, slots: scanners},
 		hints:      &lane{pool: p.general, effect: hints},
 		writes:     &lane{pool: p.general, slots: writers, effect: repeatable},
 		granting:   &lane{pool: p.general, slots: leasing, effect: atMostOnce},

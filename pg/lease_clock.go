@@ -47,25 +47,31 @@ type clockKeeper struct {
 	// trusted is the last reading that showed no jump left to deal with.
 	trusted clockReading
 	marked  time.Time
+	// failing tells that the last move failed.
+	failing bool
 }
 
 const leaseClockSQL = `
 	WITH present AS MATERIALIZED (SELECT clock_tid() AS clock)
 	SELECT p.clock, coalesce((SELECT tid FROM transactions ORDER BY tid DESC LIMIT 1), 0), c.at, c.at - c.elapsed, c.leases,
-	       (SELECT deadline FROM key_leases WHERE NOT renewable AND deadline >= (SELECT m.value FROM mark_of('elapsed') m)
-	        ORDER BY deadline DESC LIMIT 1) IS NOT NULL,
-	       greatest((SELECT c.served_now - d.deadline FROM leases_due(true, c.served_now, 1) d),
-	                (SELECT c.elapsed_now - d.deadline FROM leases_due(false, c.elapsed_now, 1) d))
+	       coalesce((SELECT l.deadline FROM any_lease('elapsed') l), (SELECT l.deadline FROM any_lease('retry') l)) IS NOT NULL,
+	       greatest((SELECT c.served_now - d.deadline FROM leases_due('served', c.served_now, 1) d),
+	                (SELECT c.elapsed_now - d.deadline FROM leases_due('elapsed', c.elapsed_now, 1) d),
+	                (SELECT 0 FROM leases_due('retry', c.elapsed_now, 1)))
 	FROM present p, lease_time(p.clock) c`
 
-// turn moves the clock if any lease needs that, so a store without leases is not written to. It reports whether expire_leases has work to do.
+const moveClockSQL = `CALL move_lease_clock($1::jsonb, $2::bigint, $3::bigint, $4::bigint, $5::bigint, $6::boolean)`
+
+// turn moves the clock if any lease needs that, so a store without leases is written to only after a jump. It reports whether expire_leases has work to do.
 func (k *clockKeeper) turn(ctx context.Context) (_ *LeaseStats, work bool, err error) {
 	s := k.store
 	var stats LeaseStats
 	var hasTTLs bool
 	var overdue *int64
 	r := clockReading{sent: time.Now()}
-	err = s.run(ctx, s.loads, s.routines.query(leaseClockSQL).into(&r.clock, &r.lastTID, &r.at, &r.skew, &stats.Renewable, &hasTTLs, &overdue))
+	// Waiting for one table while it has others, it would deadlock a restore.
+	err = s.run(ctx, s.loads, query(`SELECT set_config('lock_timeout', '200ms', true)`),
+		s.routines.query(leaseClockSQL).into(&r.clock, &r.lastTID, &r.at, &r.skew, &stats.Renewable, &hasTTLs, &overdue))
 	if r.received = time.Now(); err != nil {
 		return nil, false, err
 	}
@@ -73,15 +79,14 @@ func (k *clockKeeper) turn(ctx context.Context) (_ *LeaseStats, work bool, err e
 	if overdue != nil && jump == 0 {
 		stats.Lag = time.Duration(*overdue) * time.Microsecond
 	}
-	needed := jump != 0 || overdue != nil || gap < 0 || gap >= idleTurn || stats.Renewable > 0 && gap >= clockTurn/2
-	if !needed || stats.Renewable == 0 && !hasTTLs || s.ReadOnly() {
+	needed := jump != 0 || overdue != nil || gap < 0 || hasTTLs && gap >= idleTurn || stats.Renewable > 0 && gap >= clockTurn/2
+	if !needed || s.ReadOnly() {
 		k.trusted = r
 		return &stats, false, nil
 	}
 	var moved bool
-	err = s.run(ctx, s.renewing, s.routines.call(`CALL move_lease_clock($1::jsonb, $2::bigint, $3::bigint, $4::bigint, $5::bigint)`,
-		r.at, r.clock, jump, k.trusted.lastTID).into(&moved))
-	if jump == 0 {
+	err = s.run(ctx, s.renewing, s.routines.call(moveClockSQL, r.at, r.clock, jump, k.trusted.lastTID, !k.failing).into(&moved))
+	if k.failing = err != nil; jump == 0 {
 		k.trusted = r
 	} else if err == nil && moved {
 		s.config.Logger.Warn("the database's clock has jumped, which leases will not count", "by", time.Duration(jump)*time.Microsecond)

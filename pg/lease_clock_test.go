@@ -3,6 +3,8 @@ package pg
 import (
 	"testing"
 	"time"
+
+	"github.com/tidemark-db/tidemark/internal/testkit/pgtest"
 )
 
 func TestJumpsOfTheDatabasesClockAreToldFromTimeThatPassed(t *testing.T) {
@@ -30,4 +32,17 @@ func TestJumpsOfTheDatabasesClockAreToldFromTimeThatPassed(t *testing.T) {
 		equal(t, name, time.Duration(c.now.jumpSince(earlier))*time.Microsecond, c.want)
 	}
 	equal(t, "a node's first reading", reading(0, ms, hour, 0, 0).jumpSince(clockReading{}), 0)
+}
+
+// The renewals that were made during a stall would otherwise be charged for the time before them.
+func TestLeaseClockIsNotMovedOnAReadingFromBeforeAStall(t *testing.T) {
+	t.Parallel()
+	database := pgtest.NewDatabase(t)
+	s := open(t, database)
+	for age, want := range map[time.Duration]bool{time.Minute: false, -time.Minute: false, 0: true} {
+		var moved bool
+		at, reading := pgtest.Value[int64](t, database, "SELECT at FROM lease_clock"), time.Now().Add(-age).UnixMicro()
+		must(t, s.run(t.Context(), s.renewing, s.routines.call(moveClockSQL, at, reading, 0, 0, true).into(&moved)))
+		equal(t, age.String(), moved, want)
+	}
 }

@@ -76,6 +76,24 @@ func (w *Write) LeaseAt(tid tidemark.TID) string {
 	return tid.String() + w.leaseName()
 }
 
+// makeRoom prunes the lease that a submission has found full, and reports whether to send that again.
+func (s *Store) makeRoom(ctx context.Context, sub *submission) (again bool) {
+	id := sub.fullLease
+	if sub.fullLease = ""; id == sub.pruned {
+		return false
+	}
+	var pruned bool
+	if err := s.run(ctx, s.pruning, s.routines.call(`CALL prune_lease($1::jsonb, $2::text)`, id).into(&pruned)); err != nil {
+		sub.err = err
+		return false
+	}
+	// If there was nothing, a rival may have just done it.
+	if !pruned {
+		sub.pruned = id
+	}
+	return true
+}
+
 // leaseCall is a request about a lease. Of its Commit, only the identity, the scope and the idempotency key are set.
 type leaseCall struct {
 	submission
@@ -164,6 +182,10 @@ func (s *Store) Renew(ctx context.Context, scope string, ids ...string) ([]Lease
 	s.renewals.Do(slices.DeleteFunc(slices.Clone(calls), func(call *leaseCall) bool { return call.err != nil })...)
 	leases, errs := make([]Lease, len(ids)), make([]error, len(ids))
 	for i, call := range calls {
+		if len(calls) > 1 {
+			// The others must not wait for the commit lock.
+			call.endedLease = ""
+		}
 		leases[i], errs[i] = s.finish(ctx, call)
 	}
 	return leases, errs

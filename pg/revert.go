@@ -32,16 +32,18 @@ func (s *Store) Revert(ctx context.Context, prefix string, before tidemark.TID, 
 	return sub.result, sub.err
 }
 
-// revertSQL finds those of some keys whose newest revision before $2 may differ in content from that up to $3.
-// It gives the present blob only where nothing but the two blobs' bytes can tell.
+// revertSQL finds those of some keys whose newest revision before $2 may differ in content from that up to $3, or had no lease
+// where that has one. It gives the present blob only where nothing but the two blobs' bytes can tell.
 const revertSQL = `
 	SELECT k.key, CASE WHEN past.deleted IS FALSE THEN past.tid ELSE 0 END, coalesce(past.size, 0), coalesce(past.blob, ''),
-	       coalesce(CASE WHEN (past.size, past.content_type) IS NOT DISTINCT FROM (present.size, present.content_type) THEN present.blob END, '')
+	       coalesce(CASE WHEN (past.size, past.content_type) IS NOT DISTINCT FROM (present.size, present.content_type)
+	                      AND (past.etag IS NOT NULL OR present.etag IS NULL) THEN present.blob END, '')
 	FROM unnest($1::text[]) k (key)
 	LEFT JOIN LATERAL (SELECT * FROM revisions r WHERE r.space = 0 AND r.key = k.key AND r.tid < $2 ORDER BY r.tid DESC LIMIT 1) past ON true
 	LEFT JOIN LATERAL (SELECT * FROM revisions r WHERE r.space = 0 AND r.key = k.key AND r.tid <= $3 ORDER BY r.tid DESC LIMIT 1) present ON true
 	WHERE (past.deleted IS FALSE) <> (present.deleted IS FALSE)
-	   OR NOT past.deleted AND (past.size, past.content_type, past.blob, past.value) IS DISTINCT FROM (present.size, present.content_type, present.blob, present.value)`
+	   OR NOT past.deleted AND (past.size, past.content_type, past.blob, past.value) IS DISTINCT FROM (present.size, present.content_type, present.blob, present.value)
+	   OR NOT past.deleted AND past.etag IS NULL AND present.etag IS NOT NULL`
 
 // PlanRevert returns the writes that Revert would make at a cursor, in order of key.
 func (s *Store) PlanRevert(ctx context.Context, at Cursor, prefix string, before tidemark.TID, maxKeys int) ([]Write, error) {

@@ -41,12 +41,12 @@ CREATE TABLE key_leases (
     deadline bigint NOT NULL,
     ttl bigint NOT NULL,
     renewable boolean NOT NULL,
-    postponed boolean NOT NULL DEFAULT false,
+    queue text COLLATE "C" NOT NULL,
     id text COLLATE "C" NOT NULL,
     prefix text NOT NULL,
     PRIMARY KEY (id, deadline)
 );
-CREATE INDEX key_leases_by_deadline ON key_leases USING btree (renewable, deadline);
+CREATE INDEX key_leases_by_deadline ON key_leases USING btree (queue, deadline);
 
 CREATE TABLE lease_clock (
     serial bigint NOT NULL,
@@ -227,6 +227,7 @@ $$;
 -- FUNCTION answer_range_locks(answers batch_answer[], writes batch_write[], ranges batch_range[], steps batch_step[]) RETURNS batch_answer[]
 -- FUNCTION answer_ranges(answers batch_answer[], ranges batch_range[]) RETURNS batch_answer[]
 -- FUNCTION answer_repeats(answers batch_answer[], requests batch_request[]) RETURNS batch_answer[]
+-- FUNCTION any_lease(of_queue text) RETURNS TABLE(deadline bigint)
 -- FUNCTION await_standby() RETURNS void
 -- PROCEDURE begin_pack(settings jsonb, before bigint)
 -- PROCEDURE begin_write(settings jsonb)
@@ -250,15 +251,16 @@ $$;
 -- FUNCTION lease_before(of_key text, before bigint) RETURNS TABLE(lease text)
 -- FUNCTION lease_named(named text, at_tid bigint) RETURNS text
 -- FUNCTION lease_time(reading bigint) RETURNS TABLE(serial bigint, at bigint, elapsed bigint, served bigint, leases bigint, elapsed_now bigint, served_now bigint)
--- FUNCTION leases_due(of_kind boolean, reached bigint, most integer) RETURNS TABLE(id text, place tid, deadline bigint, renewable boolean)
+-- FUNCTION leases_due(of_queue text, reached bigint, most integer) RETURNS TABLE(id text, place tid, deadline bigint, renewable boolean)
 -- FUNCTION lock_history() RETURNS void
 -- FUNCTION lock_leases() RETURNS void
 -- FUNCTION mark_of(which text) RETURNS TABLE(value bigint)
--- PROCEDURE move_lease_clock(settings jsonb, seen_at bigint, reading bigint, jump bigint, since_tid bigint, INOUT moved boolean)
+-- PROCEDURE move_lease_clock(settings jsonb, seen_at bigint, reading bigint, jump bigint, since_tid bigint, serving boolean, INOUT moved boolean)
 -- FUNCTION new_answer(n integer, outcome commit_outcome, tid bigint, existed boolean, prepared text, failures bigint[], repeated boolean) RETURNS batch_answer
 -- FUNCTION new_deletion(n integer, key text) RETURNS batch_write
 -- FUNCTION pack_step(first bigint, last bigint, horizon bigint, keys text[], tids bigint[], cleared boolean[], OUT dropped bigint, OUT bytes bigint) RETURNS record
 -- PROCEDURE postpone_leases(ids text[], whole boolean[], locked boolean[], INOUT places tid[], INOUT owners integer[], INOUT keys text[])
+-- PROCEDURE prune_lease(settings jsonb, of_id text, INOUT pruned boolean)
 -- FUNCTION raise_mark(which text, new_value bigint) RETURNS void
 -- FUNCTION range_lock_before(vote text, bound text) RETURNS TABLE(high text)
 -- FUNCTION range_space() RETURNS smallint

@@ -72,7 +72,7 @@ const equalsSQL = `
 	     LATERAL (SELECT * FROM revisions r WHERE r.space = 0 AND r.key = k.key AND r.tid = $2 LIMIT 1) past,
 	     LATERAL (SELECT * FROM revisions r WHERE r.space = 0 AND r.key = k.key AND r.tid > $2 ORDER BY r.tid DESC LIMIT 1) present
 	WHERE (past.deleted, past.size, past.content_type, past.value) IS NOT DISTINCT FROM (present.deleted, present.size, present.content_type, present.value)
-	  AND starts_with(past.blob, '` + erasedMarker + `') IS NOT TRUE`
+	  AND (present.etag IS NULL OR present.etag = past.etag) AND starts_with(past.blob, '` + erasedMarker + `') IS NOT TRUE`
 
 // acceptEquals moves checks for a transaction's revisions on to later ones of the same content, as an undo leaves.
 func (s *Store) acceptEquals(ctx context.Context, tid tidemark.TID, checks []Check) error {

@@ -4,7 +4,7 @@ RETURNS batch_answer[] LANGUAGE plpgsql AS $$
 DECLARE
     rival int;
 BEGIN
-    IF (SELECT k.key FROM leased_keys k WHERE k.awaited ORDER BY k.key LIMIT 1) IS NULL THEN RETURN answers; END IF;
+    IF (SELECT l.deadline FROM any_lease('retry') l) IS NULL THEN RETURN answers; END IF;
     FOR rival IN
         SELECT used.n FROM (
             SELECT u.n, u.key AS low, u.key || E'\x1f' AS high FROM keys_used(writes, checks) u WHERE u.space = space_number('objects')

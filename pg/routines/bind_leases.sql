@@ -18,8 +18,9 @@ BEGIN
     -- The rest are of a ttl or a finish. A finish cannot fail, so a lease that has gone since its vote comes back, as one that has ended.
     uses := ARRAY(SELECT u FROM unnest(uses) u WHERE u.most IS NULL);
     IF uses = '{}' THEN RETURN; END IF;
-    INSERT INTO key_leases (id, deadline, ttl, renewable, postponed, prefix)
-    SELECT DISTINCT ON (l.id) l.id, (SELECT c.elapsed_now FROM lease_time(present) c) + l.n + l.ttl, l.ttl, false, l.ttl = 0, l.scope
+    INSERT INTO key_leases (id, deadline, ttl, renewable, queue, prefix)
+    SELECT DISTINCT ON (l.id) l.id, (SELECT c.elapsed_now FROM lease_time(present) c) + l.n + l.ttl, l.ttl, false,
+           CASE l.ttl WHEN 0 THEN 'retry' ELSE 'elapsed' END, l.scope
     FROM (SELECT u.n, u.scope, lease_named(u.id, base_tid + u.n) AS id, CASE WHEN starts_with(u.id, '-') THEN u.id::bigint * -1000 ELSE 0 END AS ttl
           FROM unnest(uses) u) l
     WHERE l.ttl > 0 OR (SELECT f.place FROM find_lease(l.id, '') f) IS NULL;

@@ -1,7 +1,7 @@
 -- Deletes the keys of some leases that have ended, or of the one that is named: a transaction for each lease.
 -- It returns how many leases it removed, and whether it stopped short, having done enough for one turn of the commit lock.
 --
--- Renewable leases come first, since a lock may be waited for.
+-- Renewable leases come first, since a lock may be waited for, and last those that votes have put off.
 CREATE PROCEDURE expire_leases(
     settings jsonb, named text,
     INOUT store_id text DEFAULT NULL, INOUT last_tid bigint DEFAULT NULL, INOUT expired int DEFAULT 0, INOUT more boolean DEFAULT false
@@ -26,13 +26,15 @@ BEGIN
     IF named IS NOT NULL AND NOT EXISTS (SELECT FROM find_lease(named, '') f WHERE f.outcome = 'lease_ended' AND NOT f.postponed) THEN RETURN; END IF;
     PERFORM lock_commits();
     SELECT * INTO c FROM lease_time(0);
-    PERFORM raise_mark('served', coalesce((SELECT d.deadline FROM leases_due(true, c.served, 1) d), c.served)),
-            raise_mark('elapsed', coalesce((SELECT d.deadline FROM leases_due(false, c.elapsed, 1) d), c.elapsed));
+    PERFORM raise_mark('served', coalesce((SELECT d.deadline FROM leases_due('served', c.served, 1) d), c.served)),
+            raise_mark('elapsed', coalesce((SELECT d.deadline FROM leases_due('elapsed', c.elapsed, 1) d), c.elapsed)),
+            raise_mark('retry', coalesce((SELECT d.deadline FROM leases_due('retry', c.elapsed, 1) d), c.elapsed));
 
     FOR l IN
         SELECT named AS id, f.place, f.renewable FROM find_lease(named, '') f WHERE f.outcome = 'lease_ended' AND NOT f.postponed
-        UNION ALL SELECT d.id, d.place, d.renewable FROM leases_due(true, c.served, most) d WHERE named IS NULL
-        UNION ALL SELECT d.id, d.place, d.renewable FROM leases_due(false, c.elapsed, most) d WHERE named IS NULL
+        UNION ALL SELECT d.id, d.place, d.renewable FROM leases_due('served', c.served, most) d WHERE named IS NULL
+        UNION ALL SELECT d.id, d.place, d.renewable FROM leases_due('elapsed', c.elapsed, most) d WHERE named IS NULL
+        UNION ALL SELECT d.id, d.place, d.renewable FROM leases_due('retry', c.elapsed, most) d WHERE named IS NULL
     LOOP
         SELECT coalesce(array_agg(k.key) FILTER (WHERE k.belongs), '{}'), count(*) INTO own, looked FROM keys_leased(l.id) k;
         ids := array_append(ids, l.id::text);

@@ -5,6 +5,6 @@ LANGUAGE sql STABLE AS $$
     SELECT CASE WHEN l.place IS NULL OR l.postponed OR l.deadline <= CASE WHEN l.renewable THEN c.served ELSE c.elapsed END THEN 'lease_ended'
                 WHEN starts_with(l.prefix, scope) THEN 'done' ELSE 'foreign_lease' END::commit_outcome, l.*
     FROM lease_time(0) c LEFT JOIN LATERAL (
-        SELECT k.ctid AS place, k.deadline, k.ttl, k.renewable, k.postponed, k.prefix FROM key_leases k
+        SELECT k.ctid AS place, k.deadline, k.ttl, k.renewable, k.queue = 'retry' AS postponed, k.prefix FROM key_leases k
         WHERE k.id = of_id ORDER BY k.deadline DESC LIMIT 1) l ON true
 $$;

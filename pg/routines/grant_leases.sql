@@ -25,7 +25,8 @@ BEGIN
             answer := new_answer(1, 'too_many_leases');
         ELSIF answer.outcome IS NULL THEN
             answer := new_answer(1, 'done', present + asked.ttl, prepared => concat('L', c.serial + 1, '-', asked.random));
-            INSERT INTO key_leases (id, deadline, ttl, renewable, prefix) VALUES (answer.prepared, c.served_now + asked.ttl, asked.ttl, true, asked.prefix);
+            INSERT INTO key_leases (id, deadline, ttl, renewable, queue, prefix)
+            VALUES (answer.prepared, c.served_now + asked.ttl, asked.ttl, true, 'served', asked.prefix);
             PERFORM remember_answers(ARRAY[answer], request, 0, NULL);
             granted := granted + 1;
         END IF;

@@ -15,8 +15,7 @@ BEGIN
 
     FOR staying IN SELECT DISTINCT unnest(their_owners) LOOP
         -- The more there is to look at again, the longer it rests.
-        UPDATE key_leases SET postponed = true, deadline = least(cardinality(waiting)::bigint * 8000, 2000000)
-            + (SELECT CASE WHEN whole[staying] THEN c.served ELSE c.elapsed END FROM lease_time(0) c)
+        UPDATE key_leases SET queue = 'retry', deadline = (SELECT c.elapsed FROM lease_time(0) c) + least(cardinality(waiting)::bigint * 8000, 2000000)
         WHERE ctid = places[staying];
         places[staying] := NULL;
         DELETE FROM leased_keys WHERE ctid = ANY (ARRAY(SELECT k.place FROM keys_leased(ids[staying]) k WHERE NOT k.belongs));
