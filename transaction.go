@@ -26,6 +26,30 @@ type Change struct {
 	Space   Space `json:"space"`
 	Key     Key   `json:"key"`
 	Deleted bool  `json:"deleted"`
+	// Content is nil unless values were asked for, and this is the write of an object.
+	*Content
+}
+
+// Content is what an object was written with.
+type Content struct {
+	Size        int64  `json:"size"`
+	ContentType string `json:"content_type"`
+	Lease       string `json:"lease,omitempty"`
+	// Text is the value if that is UTF-8, and else Base64. There is neither if it is larger than was asked for, or Erased.
+	Text   *string `json:"text,omitempty"`
+	Base64 []byte  `json:"base64,omitempty"`
+	Erased bool    `json:"erased,omitempty"`
+}
+
+// Value returns the value, or nil if it did not come. c may be nil.
+func (c *Content) Value() []byte {
+	switch {
+	case c == nil:
+		return nil
+	case c.Text != nil:
+		return append([]byte{}, *c.Text...)
+	}
+	return c.Base64
 }
 
 // Status describes a store as one node sees it.

@@ -115,7 +115,7 @@ func TestLostHistoryEndsTheLeasesWhoseReleasedLocksItBringsBack(t *testing.T) {
 	for _, lock := range locks {
 		must(t, lock.Unlock(t.Context()))
 	}
-	pgtest.Exec(t, n.Database, `WITH lost AS (DELETE FROM revisions WHERE tid > $1) DELETE FROM transactions WHERE tid > $1`, int64(locks[1].Token()))
+	pgtest.LoseHistory(t, n.Database, locks[1].Token())
 	for i, lease := range leases {
 		awaitEnd(t, lease.Context(), tidemark.ErrLeaseEnded)
 		must(t, lease.Revoke(t.Context()))

@@ -1,58 +1,44 @@
-// A subscriber that resumes where it left off. It runs in a browser (see index.html), and in Node:
-//
-//   node subscribe.mjs ws://127.0.0.1:8100      (Node 20 needs --experimental-websocket)
+// A copy of a prefix that stays correct through outages, packs and restores, in a browser (see index.html) or in Node:
+//   node subscribe.mjs ws://127.0.0.1:8100 flags/      (Node 20 needs --experimental-websocket)
+// Given an http address it uses a browser's EventSource, for where websockets do not pass.
 
-export function subscribe({ server, token, onChange, onReset, onCaughtUp }, cursor = {}, slack = 1) {
-  const socket = new WebSocket(`${server.replace(/\/$/, "")}/v1/invalidations/stream?${new URLSearchParams(cursor)}`,
-    token ? ["tidemark", `tidemark.token.${token}`] : ["tidemark"]);
-  let patience = 10000, silence = setTimeout(reconnect, patience), live = false;
+export function replicate({ server, prefix = "", token, onChange }, copy = { objects: new Map(), cursor: {}, slack: 1 }) {
+  const query = new URLSearchParams({ prefix, values: true, snapshot: true, ...copy.cursor });
+  const url = `${server.replace(/\/$/, "")}/v1/invalidations/stream?${query}`;
+  const source = url.startsWith("ws") ? new WebSocket(url, ["tidemark", ...(token ? [`tidemark.token.${token}`] : [])]) : new EventSource(url);
+  let hello, gathered = new Map(), live = false, silence = setTimeout(reconnect, 10000);
 
-  function reconnect() {
+  function reconnect(why) {
+    if (why === "silence") copy.slack *= 2;
     clearTimeout(silence);
-    socket.onclose = socket.onerror = socket.onmessage = null;
-    socket.close();
-    setTimeout(subscribe, 500, { server, token, onChange, onReset, onCaughtUp }, cursor, slack);
+    source.onclose = source.onerror = source.onmessage = null;
+    source.close();
+    onChange(copy.objects, false);
+    setTimeout(replicate, 500, { server, prefix, token, onChange }, copy);
   }
-
-  // A long message on a slow link looks like silence, so each one doubles the patience until a bookmark gets through.
-  function giveUp() {
-    slack *= 2;
-    reconnect();
-  }
-
-  socket.onclose = socket.onerror = reconnect;
-  socket.onmessage = ({ data }) => {
+  source.onclose = source.onerror = reconnect;
+  source.onmessage = ({ data }) => {
     const message = JSON.parse(data);
-    if (message.type === "hello") {
-      patience = 2 * message.heartbeat_ms + 1000;
-      // Only a first connection starts at last_tid: on a later one, a replay is still to come.
-      cursor = { store_id: message.store_id, since: message.last_tid, ...cursor };
-    } else if (message.type === "invalidate") {
-      for (const { tid, changes } of message.transactions) {
-        for (const change of changes) onChange(tid, change);
-        cursor.since = tid;
-      }
-    } else if (message.type === "bookmark") {
-      cursor.since = message.tid;
-      if (!live) onCaughtUp();
-      live = true;
-      slack = 1;
-    } else if (message.type === "reset") {
-      // What was missed cannot be told: drop or verify the cache, then go on from last_tid.
-      cursor = { since: message.last_tid };
-      onReset(message.reason);
+    if (message.type === "hello") hello = message;
+    for (const object of message.objects ?? []) gathered.set(object.key, object);
+    if (message.more === false) [copy.objects, gathered, hello.last_tid] = [gathered, new Map(), message.tid];
+    for (const { tid, changes } of message.transactions ?? []) {
+      for (const change of changes) change.deleted ? copy.objects.delete(change.key) : copy.objects.set(change.key, { tid, ...change });
     }
+    const tid = message.more ? undefined : (message.tid ?? message.transactions?.at(-1).tid);
+    if (tid !== undefined) copy.cursor = { store_id: hello.store_id, since: tid };
+    live = message.type !== "snapshot" && (live || (message.type === "bookmark" && tid >= hello.last_tid));
+    onChange(copy.objects, live);
+    // A long message on a slow link looks like silence, so each silence doubles the patience until a bookmark gets through.
+    if (message.type === "bookmark") copy.slack = 1;
     clearTimeout(silence);
-    silence = setTimeout(giveUp, patience * slack);
+    silence = setTimeout(reconnect, (2 * hello.heartbeat_ms + 1000) * copy.slack, "silence");
   };
 }
 
-export const printWith = (print) => ({
-  onChange: (tid, { key }) => print(`${tid} ${JSON.stringify(key)}`),
-  onReset: (reason) => print(`reset: ${reason}`),
-  onCaughtUp: () => print("caught up"),
-});
+export const describe = (objects, live) => `${live ? "live" : "stale"} ${JSON.stringify(Object.fromEntries([...objects].map(([key, o]) => [key, o.text ?? null]).sort()))}`;
 
 if (globalThis.process?.argv[1]?.endsWith("subscribe.mjs")) {
-  subscribe({ server: process.argv[2] ?? "ws://127.0.0.1:8100", token: process.env.TIDEMARK_TOKEN, ...printWith(console.log) });
+  const [server = "ws://127.0.0.1:8100", prefix] = process.argv.slice(2);
+  replicate({ server, prefix, token: process.env.TIDEMARK_TOKEN, onChange: (objects, live) => console.log(describe(objects, live)) });
 }

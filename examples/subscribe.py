@@ -1,4 +1,4 @@
-"""A subscriber that resumes where it left off: python3 subscribe.py ws://127.0.0.1:8100"""
+"""A copy of a prefix that stays correct through outages, packs and restores: python3 subscribe.py ws://127.0.0.1:8100 flags/"""
 
 import asyncio
 import json
@@ -7,51 +7,45 @@ import sys
 from urllib.parse import urlencode
 
 import websockets
-from websockets.exceptions import WebSocketException
 
 
-async def follow(socket, cursor, link):
-    patience, live = 10, False
+async def replicate(server, prefix, token, on_change):
+    objects, cursor, slack = {}, {}, 1
     while True:
+        url = f"{server.rstrip('/')}/v1/invalidations/stream?" + urlencode({"prefix": prefix, "values": "true", "snapshot": "true", **cursor})
+        hello, gathered, live = {"heartbeat_ms": 5000}, {}, False
         try:
-            message = json.loads(await asyncio.wait_for(socket.recv(), patience * link["slack"]))
-        except asyncio.TimeoutError:
-            # A long message on a slow link looks like silence: be more patient until a bookmark gets through.
-            link["slack"] *= 2
-            raise
-        if message["type"] == "hello":
-            patience = 2 * message["heartbeat_ms"] / 1000 + 1
-            # Only a first connection starts at last_tid: on a later one, a replay is still to come.
-            cursor.setdefault("store_id", message["store_id"])
-            cursor.setdefault("since", message["last_tid"])
-        elif message["type"] == "invalidate":
-            for transaction in message["transactions"]:
-                for change in transaction["changes"]:
-                    print(transaction["tid"], json.dumps(change["key"]), flush=True)
-                cursor["since"] = transaction["tid"]
-        elif message["type"] == "bookmark":
-            cursor["since"] = message["tid"]
-            if not live:
-                print("caught up", flush=True)
-            live, link["slack"] = True, 1
-        elif message["type"] == "reset":
-            # What was missed cannot be told: drop or verify the cache, then go on from last_tid.
-            del cursor["store_id"]
-            cursor["since"] = message["last_tid"]
-            print("reset:", message["reason"], flush=True)
-
-
-async def subscribe(server, token):
-    cursor, link = {}, {"slack": 1}
-    protocols = ["tidemark"] + ([f"tidemark.token.{token}"] if token else [])
-    while True:
-        try:
-            url = f"{server.rstrip('/')}/v1/invalidations/stream?{urlencode(cursor)}"
-            async with websockets.connect(url, subprotocols=protocols, max_size=None, ping_interval=None) as socket:
-                await follow(socket, cursor, link)
-        except (OSError, asyncio.TimeoutError, WebSocketException) as error:
-            print("reconnecting:", error, file=sys.stderr)
+            async with websockets.connect(url, subprotocols=["tidemark"] + [f"tidemark.token.{token}"] * bool(token), max_size=None, ping_interval=None) as socket:
+                while True:
+                    message = json.loads(await asyncio.wait_for(socket.recv(), (hello["heartbeat_ms"] / 500 + 1) * slack))
+                    if message["type"] == "hello":
+                        hello = message
+                    elif message["type"] == "snapshot":
+                        gathered.update((o["key"], o) for o in message["objects"])
+                        live = False
+                        if not message["more"]:
+                            objects, gathered, hello["last_tid"] = gathered, {}, message["tid"]
+                            cursor = {"store_id": hello["store_id"], "since": message["tid"]}
+                    elif message["type"] == "bookmark":
+                        cursor["since"], live, slack = message["tid"], message["tid"] >= hello["last_tid"], 1
+                    for transaction in message.get("transactions", []):
+                        cursor["since"] = transaction["tid"]
+                        for change in transaction["changes"]:
+                            objects[change["key"]] = {"tid": transaction["tid"], **change}
+                            if change["deleted"]:
+                                del objects[change["key"]]
+                    on_change(objects, live)
+        except (OSError, asyncio.TimeoutError, websockets.WebSocketException) as error:
+            # A long message on a slow link looks like silence, so each silence doubles the patience until a bookmark gets through.
+            slack *= 2 if isinstance(error, asyncio.TimeoutError) else 1
+            on_change(objects, False)
             await asyncio.sleep(0.5)
 
 
-asyncio.run(subscribe(sys.argv[1] if len(sys.argv) > 1 else "ws://127.0.0.1:8100", os.environ.get("TIDEMARK_TOKEN")))
+def show(objects, live):
+    texts = {key: o.get("text") for key, o in objects.items()}
+    print("live" if live else "stale", json.dumps(texts, sort_keys=True, separators=(",", ":")), flush=True)
+
+
+server, prefix = sys.argv[1:] + ["ws://127.0.0.1:8100", ""][len(sys.argv) - 1:]
+asyncio.run(replicate(server, prefix, os.environ.get("TIDEMARK_TOKEN"), show))

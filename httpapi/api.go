@@ -16,6 +16,7 @@ import (
 	"github.com/tidemark-db/tidemark/internal/auth"
 	"github.com/tidemark-db/tidemark/internal/metrics"
 	"github.com/tidemark-db/tidemark/internal/objects"
+	"github.com/tidemark-db/tidemark/internal/replica"
 	"github.com/tidemark-db/tidemark/internal/settings"
 	"github.com/tidemark-db/tidemark/internal/webdav/gateway"
 	"github.com/tidemark-db/tidemark/internal/webdav/ledger"
@@ -31,6 +32,7 @@ type Config struct {
 	Store     *pg.Store
 	Follower  *invalidations.Follower
 	Objects   *objects.Reader
+	Replica   *replica.Source
 	Resources *resourcecache.Cache
 	Ledger    *ledger.Ledger
 	// Gateway is nil when there is no origin.

@@ -2,6 +2,7 @@ package httpapi
 
 import (
 	"context"
+	"io"
 	"net/http"
 	"time"
 
@@ -32,13 +33,31 @@ func (x *exchange) openEvents(ctx context.Context) (context.Context, transport, 
 	return ctx, out, nil
 }
 
-func (e *events) send(message []byte, tid *tidemark.TID) error {
-	event := make([]byte, 0, len(message)+40)
+func (e *events) appendHead(event []byte, tid *tidemark.TID) []byte {
 	if tid != nil {
 		event = append(event, "id: "+e.mark+tid.String()+"\n"...)
 	}
-	event = append(append(append(event, "data: "...), message...), "\n\n"...)
-	if _, err := e.x.Write(event); err != nil {
+	return append(event, "data: "...)
+}
+
+func (e *events) send(message []byte, tid *tidemark.TID) error {
+	return e.end(append(e.appendHead(make([]byte, 0, len(message)+40), tid), message...))
+}
+
+func (e *events) begin(tid *tidemark.TID) (io.WriteCloser, error) {
+	_, err := e.x.Write(e.appendHead(nil, tid))
+	return longEvent{e}, err
+}
+
+type longEvent struct{ *events }
+
+func (e longEvent) Write(p []byte) (int, error) { return e.x.Write(p) }
+
+func (e longEvent) Close() error { return e.end(nil) }
+
+// end sends the last of an event.
+func (e *events) end(rest []byte) error {
+	if _, err := e.x.Write(append(rest, "\n\n"...)); err != nil {
 		return err
 	}
 	controller := http.NewResponseController(e.x)

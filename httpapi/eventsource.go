@@ -39,6 +39,11 @@ func (x *exchange) hasLeftItsStore() bool {
 	return marked && tid != "" && x.fromEventSource()
 }
 
+// wantsSnapshot may be asked before the query has been checked.
+func (x *exchange) wantsSnapshot() bool {
+	return strings.EqualFold(strings.TrimSpace(x.request.URL.Query().Get("snapshot")), "true")
+}
+
 // askToReconnect answers an EventSource with a stream that ends at once, in place of
 // an error that may pass. It reports whether it did.
 func (x *exchange) askToReconnect(problem *wire.Problem) bool {
@@ -49,7 +54,7 @@ func (x *exchange) askToReconnect(problem *wire.Problem) bool {
 	// The delay varies, so that all the subscribers of a node do not return together.
 	// No empty line follows: by the standard it could clear the id that the browser holds.
 	text := fmt.Appendf(nil, "retry: %d\n: %s\n", 1000+rand.IntN(1000), cause)
-	if x.lastEventID() == "" && !x.request.URL.Query().Has("since") {
+	if x.lastEventID() == "" && !x.request.URL.Query().Has("since") && !x.wantsSnapshot() {
 		// To the page the stream is now open, so what is committed from here on must reach it.
 		cursor := nowhere
 		if x.grant != nil || x.api.config.Authenticate == nil {

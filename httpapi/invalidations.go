@@ -57,6 +57,7 @@ func (a *API) whileWelcome(x *exchange) (ctx context.Context, stop func()) {
 
 func (a *API) replay(x *exchange) error {
 	request, limit, wait := x.subscription(), x.limit(1000), x.wait()
+	values := x.changes(x.valuesUpTo(request.Filter))
 	if request.Since == nil {
 		x.note("since", errors.New("missing: give the last tid seen, or 0 for the start of the log"))
 	}
@@ -76,6 +77,9 @@ func (a *API) replay(x *exchange) error {
 	replay := wire.Replay{Source: source, LastTID: page.Through, More: page.More, Transactions: make([]tidemark.Transaction, len(page.Invalidations))}
 	for i, invalidation := range page.Invalidations {
 		replay.Transactions[i] = invalidation.Transaction
+	}
+	if values != nil {
+		return x.sendReplay(replay, values)
 	}
 	return reply(x, http.StatusOK, replay)
 }

@@ -193,11 +193,13 @@ func (x *exchange) space(given string) tidemark.Space {
 }
 
 func (x *exchange) filter() invalidations.Filter {
-	prefixes, spaces := x.query["prefix"], x.query["space"]
-	if len(prefixes) > maxPrefixes {
-		x.note("prefix", tidemark.ErrInvalidRequest.Errorf("given %d times: the limit is %d", len(prefixes), maxPrefixes))
+	prefixes, keys, spaces := x.query["prefix"], x.query["key"], x.query["space"]
+	for _, name := range [...]string{"prefix", "key"} {
+		if times := len(x.query[name]); times > maxPrefixes {
+			x.note(name, tidemark.ErrInvalidRequest.Errorf("given %d times: the limit is %d", times, maxPrefixes))
+		}
 	}
-	if prefixes == nil {
+	if prefixes == nil && keys == nil {
 		prefixes = []string{""}
 	}
 	if spaces == nil {
@@ -206,6 +208,10 @@ func (x *exchange) filter() invalidations.Filter {
 	filter := invalidations.Filter{Reserved: x.seesReserved()}
 	for _, prefix := range prefixes {
 		filter.Prefixes = append(filter.Prefixes, x.prefix(prefix))
+	}
+	for _, key := range keys {
+		x.note("key", x.grant.Allow(tidemark.Key(key)))
+		filter.Keys = append(filter.Keys, tidemark.Key(key))
 	}
 	for _, name := range spaces {
 		if space := x.space(name); !slices.Contains(filter.Spaces, space) {

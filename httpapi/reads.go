@@ -60,13 +60,16 @@ func (a *API) history(x *exchange) error {
 
 func (a *API) log(x *exchange) error {
 	query := objects.LogQuery{Since: x.logSince(), Before: x.before(), Descending: !x.choice("order", "desc", "asc"), Filter: x.filter()}
-	page, want := x.paging(100), x.freshness()
+	page, want, values := x.paging(100), x.freshness(), x.changes(x.valuesUpTo(query.Filter))
 	if x.invalid != nil {
 		return x.invalid
 	}
 	log, err := a.config.Objects.Log(x.context(), query, page, want)
 	if err != nil {
 		return err
+	}
+	if values != nil {
+		return x.sendLog(log, values)
 	}
 	return reply(x, http.StatusOK, log)
 }

@@ -5,11 +5,14 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
+	"io"
 	"math"
+	"slices"
 	"strings"
 	"time"
 
 	"github.com/tidemark-db/tidemark"
+	"github.com/tidemark-db/tidemark/internal/replica"
 	"github.com/tidemark-db/tidemark/internal/wire"
 	"github.com/tidemark-db/tidemark/invalidations"
 )
@@ -21,6 +24,8 @@ const maxMessage = 32 << 10
 type transport interface {
 	// send delivers one message, after which the stream can resume from tid, if that is not nil.
 	send(message []byte, tid *tidemark.TID) error
+	// begin is send for a message that is written in parts. Nothing can follow one that is not closed.
+	begin(tid *tidemark.TID) (io.WriteCloser, error)
 	// syncs yields the client's sync requests.
 	syncs() <-chan wire.Message
 	// close ends the stream, telling the client why if it can.
@@ -35,19 +40,22 @@ func (a *API) stream(x *exchange) error {
 	if x.hasLeftItsStore() {
 		request.StoreID = ""
 	}
-	if x.invalid != nil {
-		return x.invalid
+	s := &stream{
+		x: x, filter: request.Filter, maxSize: x.valuesUpTo(request.Filter), snapshots: x.choice("snapshot", "false", "true"),
+		brief: !x.wantsWebsocket() && x.request.Header[wire.HeaderBrief] != nil,
 	}
-	if err := a.drainErr(); err != nil {
+	if s.snapshots && !slices.Equal(s.filter.Spaces, []tidemark.Space{tidemark.Objects}) {
+		x.note("snapshot", errors.New("it is only for the space objects"))
+	}
+	if err := cmp.Or(x.invalid, a.drainErr()); err != nil {
 		return err
 	}
 	ctx, stop := a.whileWelcome(x)
 	defer stop()
+	defer s.unsubscribe()
 	// A browser cannot read why a handshake failed, so a refused replay is told on the stream.
-	sub, view, refused := a.config.Follower.Subscribe(ctx, request)
-	if refused == nil {
-		defer sub.Close()
-	} else if !errors.Is(refused, tidemark.ErrVerifyRequired) {
+	view, refused := s.subscribe(ctx, request)
+	if refused != nil && !errors.Is(refused, tidemark.ErrVerifyRequired) {
 		return refused
 	}
 
@@ -59,27 +67,64 @@ func (a *API) stream(x *exchange) error {
 	if err != nil {
 		return err
 	}
-	s := &stream{api: a, sub: sub, out: out, brief: !x.wantsWebsocket() && x.request.Header[wire.HeaderBrief] != nil}
+	s.out = out
 	greeting := &wire.Greeting{
 		StoreID: view.StoreID, Name: a.config.Settings.Name, ReadOnly: a.config.Store.ReadOnly(),
 		HeartbeatMS: a.config.Settings.HeartbeatInterval.Milliseconds(), Prefix: &x.grant.Prefix, Clock: a.config.Follower.Clock(),
 	}
 	if refused == nil && request.Since != nil {
-		greeting.Source = sub.Source
-		a.config.Metrics.Replays.WithLabelValues(string(sub.Source)).Inc()
+		greeting.Source = s.sub.Source
+		a.config.Metrics.Replays.WithLabelValues(string(s.sub.Source)).Inc()
 	}
-	hello := wire.Message{Type: wire.TypeHello, Greeting: greeting, LastTID: &view.TID}
-	if err = s.announce(hello, cmp.Or(request.Since, &view.TID)); err == nil {
-		if err = refused; err == nil {
-			err = s.run(ctx)
-		}
+	hello, from := wire.Message{Type: wire.TypeHello, Greeting: greeting, LastTID: &view.TID}, cmp.Or(request.Since, &view.TID)
+	if s.snapshots {
+		// Only a whole snapshot gives a cursor.
+		from = nil
 	}
-	if errors.Is(err, tidemark.ErrVerifyRequired) {
+	if err = s.announce(hello, from); err == nil && refused == nil && s.snapshots && request.Since == nil {
+		err = s.sendSnapshot(ctx, view)
+	}
+	if err = cmp.Or(err, refused); err == nil {
+		err = s.run(ctx)
+	}
+	for errors.Is(err, tidemark.ErrVerifyRequired) {
 		problem := x.problem(err)
-		_ = s.announce(wire.Message{Type: wire.TypeReset, Reason: problem.Reason, LastTID: problem.LastTID}, problem.LastTID)
+		if !s.snapshots {
+			_ = s.announce(wire.Message{Type: wire.TypeReset, Reason: problem.Reason, LastTID: problem.LastTID}, problem.LastTID)
+			break
+		}
+		s.noteReason(problem.Reason)
+		err = s.startOver(ctx, view.StoreID)
 	}
 	out.close(err)
 	return nil
+}
+
+func (s *stream) subscribe(ctx context.Context, request invalidations.Request) (view *invalidations.View, err error) {
+	s.unsubscribe()
+	s.values = s.x.changes(s.maxSize)
+	s.sub, view, err = s.x.api.config.Follower.Subscribe(ctx, request)
+	return view, err
+}
+
+func (s *stream) unsubscribe() {
+	if s.sub != nil {
+		s.sub.Close()
+	}
+}
+
+// startOver goes on with a snapshot, unless the store is no longer the one that the hello named.
+func (s *stream) startOver(ctx context.Context, storeID string) error {
+	view, err := s.subscribe(ctx, invalidations.Request{Filter: s.filter})
+	if err != nil {
+		return err
+	} else if view.StoreID != storeID {
+		return errCut
+	}
+	if err := s.sendSnapshot(ctx, view); err != nil {
+		return err
+	}
+	return s.run(ctx)
 }
 
 func (x *exchange) wantsWebsocket() bool {
@@ -89,9 +134,17 @@ func (x *exchange) wantsWebsocket() bool {
 // stream writes a subscription to a transport. Everything is sent from one
 // goroutine in log order, so a bookmark cannot get ahead of an invalidation.
 type stream struct {
-	api *API
-	sub *invalidations.Subscription
-	out transport
+	x      *exchange
+	sub    *invalidations.Subscription
+	out    transport
+	filter invalidations.Filter
+	// values is nil unless some are wanted, up to maxSize.
+	values  *replica.Changes
+	maxSize int64
+	// snapshots has a snapshot sent in place of a reset.
+	snapshots bool
+	// asked is the sync that is yet to be answered, if any.
+	asked *int64
 	// brief ends the stream once it has caught up.
 	brief bool
 	// through is the subscription's cursor, and sentAt when something was last sent.
@@ -100,28 +153,27 @@ type stream struct {
 }
 
 func (s *stream) run(ctx context.Context) error {
-	heartbeat := time.NewTicker(s.api.config.Settings.HeartbeatInterval)
+	heartbeat := time.NewTicker(s.x.api.config.Settings.HeartbeatInterval)
 	defer heartbeat.Stop()
-	bookmark := &wire.Message{}
-	for {
+	for due := true; ; {
 		if err := s.catchUp(ctx); err != nil {
 			return err
 		}
-		if bookmark != nil {
-			if err := s.bookmark(bookmark.ID); err != nil || s.brief {
+		if due {
+			if err := s.bookmark(s.asked); err != nil || s.brief {
 				return err
 			}
 		}
+		due, s.asked = true, nil
 		select {
 		case <-s.sub.Ready():
-			bookmark = nil
+			due = false
 		case <-heartbeat.C:
-			bookmark = &wire.Message{}
 		case request := <-s.out.syncs():
-			if _, err := s.api.config.Follower.Sync(); err != nil {
+			if _, err := s.x.api.config.Follower.Sync(); err != nil {
 				return err
 			}
-			bookmark = &request
+			s.asked = request.ID
 		case <-ctx.Done():
 			return context.Cause(ctx)
 		}
@@ -135,40 +187,20 @@ func (s *stream) catchUp(ctx context.Context) error {
 		if err != nil {
 			return cmp.Or(context.Cause(ctx), err)
 		}
-		for rest := page.Invalidations; len(rest) > 0; {
-			if rest, err = s.invalidate(rest); err != nil {
-				return err
-			}
+		if err := s.invalidate(ctx, page.Invalidations); err != nil {
+			return cmp.Or(context.Cause(ctx), err)
 		}
 		if s.through = page.Through; !page.More {
 			return nil
 		}
 		// A long search for a rare prefix must not look like a dead peer.
-		if time.Since(s.sentAt) > s.api.config.Settings.HeartbeatInterval {
+		if time.Since(s.sentAt) > s.x.api.config.Settings.HeartbeatInterval {
 			if err := s.bookmark(nil); err != nil {
 				return err
 			}
 		}
 	}
 	return context.Cause(ctx)
-}
-
-// invalidate sends as many invalidations as fit in one message, and returns the rest.
-func (s *stream) invalidate(pending []*invalidations.Invalidation) ([]*invalidations.Invalidation, error) {
-	const head, tail = `{"type":"invalidate","transactions":[`, "]}"
-	n, size := 1, len(head)+len(pending[0].JSON())+len(tail)
-	for ; n < len(pending) && size+1+len(pending[n].JSON()) <= maxMessage; n++ {
-		size += 1 + len(pending[n].JSON())
-	}
-	message := append(make([]byte, 0, size), head...)
-	for i, invalidation := range pending[:n] {
-		if i > 0 {
-			message = append(message, ',')
-		}
-		message = append(message, invalidation.JSON()...)
-	}
-	s.sentAt = time.Now()
-	return pending[n:], s.out.send(append(message, tail...), &pending[n-1].TID)
 }
 
 func (s *stream) bookmark(id *int64) error {
@@ -178,14 +210,17 @@ func (s *stream) bookmark(id *int64) error {
 // announce sends a hello or a reset. Only an EventSource is told where the stream goes
 // on from, since it cannot work that out. Other clients choose their own cursor.
 func (s *stream) announce(m wire.Message, from *tidemark.TID) error {
-	out, ok := s.out.(*events)
-	if !ok || !out.x.fromEventSource() {
-		return s.say(m, nil)
-	}
-	if m.Reason == tidemark.ReasonOtherStore && out.x.query.Has("store_id") {
-		out.mark = newStoreMark
+	if s.noteReason(m.Reason); !s.x.fromEventSource() {
+		from = nil
 	}
 	return s.say(m, from)
+}
+
+// noteReason has an EventSource's ids tell from now on if the store in its URL is gone.
+func (s *stream) noteReason(reason tidemark.Reason) {
+	if out, ok := s.out.(*events); ok && s.x.fromEventSource() && reason == tidemark.ReasonOtherStore && s.x.query.Has("store_id") {
+		out.mark = newStoreMark
+	}
 }
 
 func (s *stream) say(m wire.Message, tid *tidemark.TID) error {

@@ -3,6 +3,7 @@ package httpapi
 import (
 	"context"
 	"errors"
+	"io"
 	"net/http"
 	"slices"
 	"time"
@@ -80,23 +81,45 @@ func (s *socket) read(ctx context.Context) error {
 const framePart = 64 << 10
 
 func (s *socket) send(message []byte, _ *tidemark.TID) error {
-	s.stalled.Reset(s.timeout)
-	defer s.stalled.Stop()
 	if len(message) <= framePart {
-		return s.conn.Write(context.Background(), websocket.MessageText, message)
+		return s.inTime(func() error { return s.conn.Write(context.Background(), websocket.MessageText, message) })
 	}
-	w, err := s.conn.Writer(context.Background(), websocket.MessageText)
+	w, err := s.begin(nil)
+	if err == nil {
+		_, err = w.Write(message)
+	}
 	if err != nil {
 		return err
 	}
-	for part := range slices.Chunk(message, framePart) {
-		if _, err := w.Write(part); err != nil {
-			return err
-		}
-		s.stalled.Reset(s.timeout)
-	}
 	return w.Close()
 }
+
+func (s *socket) inTime(write func() error) error {
+	s.stalled.Reset(s.timeout)
+	defer s.stalled.Stop()
+	return write()
+}
+
+func (s *socket) begin(*tidemark.TID) (io.WriteCloser, error) {
+	w, err := s.conn.Writer(context.Background(), websocket.MessageText)
+	return longMessage{s, w}, err
+}
+
+type longMessage struct {
+	socket *socket
+	frames io.WriteCloser
+}
+
+func (m longMessage) Write(p []byte) (int, error) {
+	for part := range slices.Chunk(p, framePart) {
+		if err := m.socket.inTime(func() error { _, err := m.frames.Write(part); return err }); err != nil {
+			return 0, err
+		}
+	}
+	return len(p), nil
+}
+
+func (m longMessage) Close() error { return m.socket.inTime(m.frames.Close) }
 
 func (s *socket) syncs() <-chan wire.Message { return s.requests }
 

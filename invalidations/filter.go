@@ -9,17 +9,18 @@ import (
 )
 
 // Filter selects the changes in any of Spaces whose key begins with any of
-// Prefixes. The empty prefix selects every key.
+// Prefixes, or is one of Keys. The empty prefix selects every key.
 type Filter struct {
 	Spaces   []tidemark.Space
 	Prefixes []string
+	Keys     []tidemark.Key
 	// Reserved lets the WebDAV gateway's own entries pass too, which are for admins alone.
 	Reserved bool
 }
 
 func (f Filter) matches(c tidemark.Change) bool {
 	return slices.Contains(f.Spaces, c.Space) && (f.Reserved || c.Space == tidemark.Objects || !resource.IsReserved(c.Key)) &&
-		slices.ContainsFunc(f.Prefixes, func(prefix string) bool { return strings.HasPrefix(string(c.Key), prefix) })
+		(slices.ContainsFunc(f.Prefixes, func(prefix string) bool { return strings.HasPrefix(string(c.Key), prefix) }) || slices.Contains(f.Keys, c.Key))
 }
 
 // Select returns the changes that pass the filter, without copying if all do.

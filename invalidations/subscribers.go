@@ -29,6 +29,12 @@ func (f Filter) topics(yield func(topic) bool) {
 				return
 			}
 		}
+		// A longer key wakes the subscription for nothing.
+		for _, key := range f.Keys {
+			if !yield(topic{space, string(key)}) {
+				return
+			}
+		}
 	}
 }
 

@@ -356,6 +356,9 @@ paths:
         - {$ref: "#/components/parameters/MinTid"}
         - {$ref: "#/components/parameters/KnownTid"}
         - {$ref: "#/components/parameters/Consistency"}
+        - {$ref: "#/components/parameters/Keys"}
+        - {$ref: "#/components/parameters/WithValues"}
+        - {$ref: "#/components/parameters/MaxSize"}
       responses:
         "200":
           description: A page.
@@ -552,6 +555,9 @@ paths:
         - {$ref: "#/components/parameters/Spaces"}
         - {$ref: "#/components/parameters/Limit"}
         - {$ref: "#/components/parameters/Wait"}
+        - {$ref: "#/components/parameters/Keys"}
+        - {$ref: "#/components/parameters/WithValues"}
+        - {$ref: "#/components/parameters/MaxSize"}
       responses:
         "200":
           description: A page; last_tid is the next since.
@@ -571,6 +577,10 @@ paths:
         - {$ref: "#/components/parameters/Prefixes"}
         - {$ref: "#/components/parameters/Spaces"}
         - {$ref: "#/components/parameters/LastEventId"}
+        - {$ref: "#/components/parameters/Keys"}
+        - {$ref: "#/components/parameters/WithValues"}
+        - {$ref: "#/components/parameters/MaxSize"}
+        - {$ref: "#/components/parameters/WithSnapshot"}
       responses:
         "101":
           description: The websocket is open.
@@ -1068,13 +1078,19 @@ components:
        description: "asc, the default, or desc. It does not swap start and end."}
     WithValues:
       {name: values, in: query, schema: {type: boolean},
-       description: "Give each object its value. A page then ends at about 4 MiB of values."}
+       description: "Give each object, or each write of one, its value. A page then ends at about 4 MiB of values."}
     MaxSize:
       {name: max_size, in: query, schema: {type: integer, format: int64, minimum: 0},
        description: "With values: leave out those of more bytes than this; by default 65536."}
     Prefixes:
       {name: prefix, in: query, explode: true, schema: {type: array, items: {type: string}},
        description: "Only keys that begin with one of these."}
+    Keys:
+      {name: key, in: query, explode: true, schema: {type: array, items: {type: string}},
+       description: "Only these keys, and those of any prefix that is given."}
+    WithSnapshot:
+      {name: snapshot, in: query, schema: {type: boolean},
+       description: "Send the state of the selected objects whenever there is no since to replay from, and never a reset."}
     Spaces:
       {name: space, in: query, explode: true, schema: {type: array, items: {$ref: "#/components/schemas/Space"}},
        description: "Only these spaces; by default objects."}
@@ -1497,13 +1513,33 @@ components:
         blob: {type: string}
         size: {type: integer, format: int64}
     Change:
-      description: "A key that was written or deleted."
+      description: "A key that was written or deleted. With values, the write of an object has size, content_type, and text if its value is UTF-8 or else base64; neither if that is above max_size, or erased. In the log, one whose revision has been packed away has only packed."
       type: object
       required: [space, key, deleted]
       properties:
         space: {$ref: "#/components/schemas/Space"}
         key: {$ref: "#/components/schemas/Key"}
         deleted: {type: boolean}
+        size: {type: integer, format: int64}
+        content_type: {type: string}
+        lease: {type: string}
+        text: {type: string}
+        base64: {type: string, format: byte}
+        erased: {type: boolean}
+        packed: {type: boolean}
+    SnapshotObject:
+      description: "A key as it was at a snapshot's tid. With values it has text or base64, as a Change does."
+      type: object
+      required: [key, tid, size, content_type]
+      properties:
+        key: {$ref: "#/components/schemas/Key"}
+        tid: {$ref: "#/components/schemas/Tid"}
+        size: {type: integer, format: int64}
+        content_type: {type: string}
+        lease: {type: string}
+        text: {type: string}
+        base64: {type: string, format: byte}
+        erased: {type: boolean}
     Invalidation:
       description: "What a transaction changed."
       type: object
@@ -1591,11 +1627,11 @@ components:
         more: {type: boolean}
         transactions: {type: array, items: {$ref: "#/components/schemas/Invalidation"}}
     StreamMessage:
-      description: "hello comes first, with store_id, last_tid, name, read_only, heartbeat_ms, prefix, clock and, before a replay, source. invalidate has transactions. bookmark has the tid through which all has been sent, and the id of the sync it answers. reset has reason and last_tid, and ends the stream. sync, with an id, is the one message a websocket client may send."
+      description: "hello comes first, with store_id, last_tid, name, read_only, heartbeat_ms, prefix, clock and, before a replay, source. invalidate has transactions. bookmark has the tid through which all has been sent, and the id of the sync it answers. reset has reason and last_tid, and ends the stream. snapshot has tid, more and objects: once more is false, those of all its messages replace the subscriber's state. sync, with an id, is the one message a websocket client may send."
       type: object
       required: [type]
       properties:
-        type: {type: string, enum: [hello, invalidate, bookmark, reset, sync]}
+        type: {type: string, enum: [hello, invalidate, bookmark, reset, sync, snapshot]}
         store_id: {type: string}
         name: {type: string}
         read_only: {type: boolean}
@@ -1608,6 +1644,8 @@ components:
         tid: {$ref: "#/components/schemas/Tid"}
         id: {type: integer, format: int64}
         reason: {$ref: "#/components/schemas/Reason"}
+        more: {type: boolean}
+        objects: {type: array, items: {$ref: "#/components/schemas/SnapshotObject"}}
       example: {"type": "bookmark", "tid": 1797500000000000}
     VerifyRequest:
       description: "A deletion is named by its tid; 0 says that the key has no revision."

@@ -218,7 +218,7 @@ func (r *Reader) Log(ctx context.Context, query LogQuery, page Paging, want inva
 			for _, t := range found {
 				if t.Changes = query.Filter.Select(t.Changes); len(t.Changes) > 0 {
 					if len(result.Transactions) == page.Limit {
-						result.NextCursor = position{asOf: view.TID, bound: passed}.String()
+						result.NextCursor = LogCursor(view.TID, passed)
 						return nil
 					}
 					result.Transactions = append(result.Transactions, wire.LogEntry{Transaction: t, Time: t.TID.Time()})
@@ -227,11 +227,14 @@ func (r *Reader) Log(ctx context.Context, query LogQuery, page Paging, want inva
 			}
 			rest = rest.past(passed)
 		}
-		result.NextCursor = position{asOf: view.TID, bound: passed}.String()
+		result.NextCursor = LogCursor(view.TID, passed)
 		return nil
 	})
 	return result, err
 }
+
+// LogCursor returns the cursor of the log's page that follows a tid.
+func LogCursor(asOf, passed tidemark.TID) string { return position{asOf: asOf, bound: passed}.String() }
 
 // past returns what remains of the query after a tid, in its direction.
 func (q LogQuery) past(tid tidemark.TID) LogQuery {

@@ -18,6 +18,7 @@ import (
 	"github.com/tidemark-db/tidemark/internal/auth"
 	"github.com/tidemark-db/tidemark/internal/metrics"
 	"github.com/tidemark-db/tidemark/internal/objects"
+	"github.com/tidemark-db/tidemark/internal/replica"
 	"github.com/tidemark-db/tidemark/internal/settings"
 	"github.com/tidemark-db/tidemark/internal/webdav/gateway"
 	"github.com/tidemark-db/tidemark/internal/webdav/ledger"
@@ -103,6 +104,8 @@ func (s *Server) assemble(ctx context.Context) (httpapi.Config, error) {
 	s.onClose(follower.Close)
 	config.Store, config.Follower, config.Objects = store, follower, objects.NewReader(store, follower, int64(node.NodeCacheSize))
 	s.onClose(config.Objects.Close)
+	config.Replica = replica.New(store)
+	s.onClose(config.Replica.Close)
 
 	config.Resources = resourcecache.New(store, follower, node)
 	s.onClose(config.Resources.Close)

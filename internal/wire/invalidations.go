@@ -52,6 +52,7 @@ const (
 	TypeInvalidate MessageType = "invalidate"
 	TypeBookmark   MessageType = "bookmark"
 	TypeReset      MessageType = "reset"
+	TypeSnapshot   MessageType = "snapshot"
 	TypeSync       MessageType = "sync"
 )
 
@@ -64,12 +65,22 @@ type Message struct {
 	LastTID *tidemark.TID `json:"last_tid,omitempty"`
 	// Transactions comes with invalidate.
 	Transactions []tidemark.Transaction `json:"transactions,omitempty"`
-	// TID comes with bookmark.
+	// TID comes with bookmark and snapshot.
 	TID *tidemark.TID `json:"tid,omitempty"`
 	// ID comes with sync, and with the bookmark that answers it.
 	ID *int64 `json:"id,omitempty"`
 	// Reason comes with reset.
 	Reason tidemark.Reason `json:"reason,omitempty"`
+	// More and Objects come with snapshot.
+	More    bool             `json:"more,omitempty"`
+	Objects []SnapshotObject `json:"objects,omitempty"`
+}
+
+// SnapshotObject is a key as it was at a snapshot's tid.
+type SnapshotObject struct {
+	Key tidemark.Key `json:"key"`
+	TID tidemark.TID `json:"tid"`
+	tidemark.Content
 }
 
 // Greeting describes the node at the other end of a stream.

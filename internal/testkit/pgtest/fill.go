@@ -1,6 +1,10 @@
 package pgtest
 
-import "testing"
+import (
+	"testing"
+
+	"github.com/tidemark-db/tidemark"
+)
 
 // Fill loads an empty, migrated store with a history far faster than commits would:
 // transaction i has tid FirstTID+i, and writes key "k/" and i modulo keys in seven digits.
@@ -16,3 +20,9 @@ func Fill(t testing.TB, database string, revisions, keys int) {
 
 // FirstTID is where the history of Fill begins.
 const FirstTID = 1_700_000_000_000_000
+
+// LoseHistory drops the transactions after a tid, as a restore or a lossy failover would.
+func LoseHistory(t testing.TB, url string, after tidemark.TID) {
+	t.Helper()
+	Exec(t, url, `WITH lost AS (DELETE FROM revisions WHERE tid > $1) DELETE FROM transactions WHERE tid > $1`, int64(after))
+}

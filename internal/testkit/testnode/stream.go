@@ -63,8 +63,8 @@ func (s *Stream) Read() (m wire.Message, err error) {
 		}
 		s.Cursor = t.TID
 	}
-	if m.TID != nil {
-		if *m.TID < s.Cursor {
+	if m.TID != nil && !m.More {
+		if *m.TID < s.Cursor && m.Type != wire.TypeSnapshot {
 			s.t.Errorf("bookmark %d is behind the cursor %d", *m.TID, s.Cursor)
 		}
 		s.Cursor = *m.TID
