@@ -131,6 +131,9 @@ func (c *Client) Close() error {
 	c.mu.Lock()
 	closed := c.life.Err() != nil
 	c.end()
+	for l := range c.leases {
+		l.end(ErrClosed)
+	}
 	c.mu.Unlock()
 	if closed {
 		return nil

@@ -21,6 +21,7 @@ type Lease struct {
 	ttl    time.Duration
 	// renewed is when the last request was sent that gave it its whole ttl.
 	renewed moment
+	next    *time.Timer
 	life    context.Context
 	end     context.CancelCauseFunc
 }
@@ -41,14 +42,20 @@ func (c *Client) Lease(ctx context.Context, ttl time.Duration) (*Lease, error) {
 	if err != nil {
 		return nil, err
 	}
-	l.life, l.end = context.WithCancelCause(context.Background())
 	c.mu.Lock()
-	c.leases[l] = true
-	c.mu.Unlock()
-	if !c.spawn(l.keep) {
-		l.end(ErrClosed)
+	defer c.mu.Unlock()
+	if c.life.Err() != nil {
 		return nil, ErrClosed
 	}
+	l.life, l.end = context.WithCancelCause(context.Background())
+	// A timer, since a client may have thousands of leases, and the collector goes through the stack of every goroutine.
+	l.next, c.leases[l] = time.AfterFunc(l.untilRenewal(), func() { c.spawn(l.keep) }), true
+	context.AfterFunc(l.life, func() {
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		l.next.Stop()
+		delete(c.leases, l)
+	})
 	return l, nil
 }
 
@@ -91,37 +98,25 @@ func (l *Lease) untilRenewal() time.Duration {
 	return (l.renewed.get() + l.ttl/3).Truncate(20*time.Millisecond) - now()
 }
 
-// keep renews the lease until it is over.
+// keep renews the lease, and sets the time to do so again.
 func (l *Lease) keep() {
-	c := l.client
-	defer context.AfterFunc(c.life, func() { l.end(ErrClosed) })()
-	defer func() {
-		c.mu.Lock()
-		defer c.mu.Unlock()
-		delete(c.leases, l)
-	}()
-	var failure error
-	for wait := l.untilRenewal(); l.life.Err() == nil; {
-		select {
-		case <-time.After(min(wait, l.left())):
-		case <-l.life.Done():
-			return
-		}
-		if l.left() <= 0 {
-			l.lapse(failure)
-			return
-		}
-		ctx, cancel := context.WithTimeout(l.life, l.left())
+	ctx, cancel := context.WithTimeout(l.life, l.left())
+	defer cancel()
+	failure := ctx.Err()
+	if failure == nil {
 		failure = l.renew(ctx)
-		switch cancel(); {
-		case failure == nil:
-			wait = l.untilRenewal()
-		case isAny(failure, tidemark.ErrLeaseEnded, ErrClosed):
-			l.end(failure)
-		default:
-			// Even a refusal may pass, as a read-only node's does.
-			wait = min(l.ttl/20, time.Second)
-		}
+	}
+	switch {
+	case isAny(failure, tidemark.ErrLeaseEnded, ErrClosed):
+		l.end(failure)
+	case l.life.Err() != nil:
+	case failure == nil:
+		l.next.Reset(l.untilRenewal())
+	case l.left() <= l.ttl/100:
+		l.lapse(failure)
+	default:
+		// Even a refusal may pass, as a read-only node's does.
+		l.next.Reset(min(l.ttl/20, time.Second, l.left()-l.ttl/100))
 	}
 }
 
