@@ -64,29 +64,6 @@ func (s *Store) Load(ctx context.Context, seen Cursor, space tidemark.Space, loo
 	return found, head, err
 }
 
-// Values returns some revisions of objects in order, with the values of those up to a size. It fails if a pack has taken one.
-func (s *Store) Values(ctx context.Context, at Cursor, revisions []tidemark.Revision, maxSize int64) ([]Revision, error) {
-	keys, tids := make([]string, len(revisions)), make([]int64, len(revisions))
-	for i, r := range revisions {
-		keys[i], tids[i] = string(r.Key), int64(r.TID)
-	}
-	found, _, err := readAt(ctx, s, at, func(row pgx.CollectableRow) (r Revision, err error) {
-		var n int
-		if err = row.Scan(&n, &r.Blob, &r.Value); err == nil {
-			r.Revision = revisions[n-1]
-		}
-		return r, err
-	}, `
-		SELECT k.n, coalesce(r.blob, ''), CASE WHEN r.size <= $3 THEN r.value END
-		FROM unnest($1::text[], $2::bigint[]) WITH ORDINALITY k (key, tid, n),
-		     LATERAL (SELECT * FROM revisions r WHERE r.space = 0 AND r.key = k.key AND r.tid = k.tid LIMIT 1) r
-		ORDER BY k.n`, keys, tids, maxSize)
-	if err == nil && len(found) < len(revisions) {
-		err = tidemark.ErrPacked.Errorf("the snapshot of this listing has been packed away: start it again")
-	}
-	return found, err
-}
-
 // Heads returns each key's newest revision at the cursor, with only TID and Deleted set.
 func (s *Store) Heads(ctx context.Context, at Cursor, space tidemark.Space, keys []string) ([]tidemark.Revision, Head, error) {
 	return readAt(ctx, s, at, func(row pgx.CollectableRow) (r tidemark.Revision, err error) {

@@ -59,6 +59,8 @@ func TestStatementsTouchFewPagesOfAMillionRevisions(t *testing.T) {
 		"changed keys":   {changedSQL, "'k/', 'k0', " + middle + ", " + middle + "9, 100", "revisions_pkey", 1500},
 		"a short log":    {rangeSQL, "'k/', 'k0', " + last, "", 1500},
 		"a long log":     {rangeSQL, "'none/', 'none0', " + middle, "", 1500},
+		"a snapshot":     {scanSQL, "'k/0005000', 'k0', " + middle + ", 500, 65536, 262144", "revisions_pkey", 1500},
+		"values":         {exactSQL, "ARRAY['k/0000007'], ARRAY[" + middle + "], 65536, 262144", "revisions_pkey", 20},
 		"replay":         {logSQL, middle + ", 1000, 1000000", "transactions_pkey", 1500},
 		"a dry run":      {dryRunSQL, "'k/0005000', 0, " + middle + ", 2000", "revisions_pkey", 5000},
 		"an eviction":    {cacheHeadsSQL, "2, 'cached/5', 1, 1000", "revisions_pkey", 10_000},

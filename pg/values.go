@@ -2,6 +2,7 @@ package pg
 
 import (
 	"context"
+	"math"
 
 	"github.com/jackc/pgx/v5"
 
@@ -40,11 +41,29 @@ const exactSQL = `
 // Exact returns the first of some revisions of objects, of which Key and TID are given: at least one, and as many as
 // the budget allows. One that is not there, as after a pack, has no TID.
 func (s *Store) Exact(ctx context.Context, wanted []tidemark.Revision, budget ValueBudget) (found []Revision, err error) {
-	keys, tids := make([]string, len(wanted)), make([]int64, len(wanted))
-	for i, r := range wanted {
+	keys, tids := names(wanted)
+	err = s.run(ctx, s.loads, collect(&found, scanObject, query(exactSQL, keys, tids, budget.MaxSize, budget.Bytes)))
+	return found, err
+}
+
+func names(revisions []tidemark.Revision) (keys []string, tids []int64) {
+	keys, tids = make([]string, len(revisions)), make([]int64, len(revisions))
+	for i, r := range revisions {
 		keys[i], tids[i] = string(r.Key), int64(r.TID)
 	}
-	err = s.run(ctx, s.loads, collect(&found, scanObject, query(exactSQL, keys, tids, budget.MaxSize, budget.Bytes)))
+	return keys, tids
+}
+
+// Values returns all the revisions of a listing, with the values of those up to a size. It fails if a pack has taken one.
+func (s *Store) Values(ctx context.Context, at Cursor, listed []tidemark.Revision, maxSize int64) ([]Revision, error) {
+	keys, tids := names(listed)
+	found, _, err := readAt(ctx, s, at, scanObject, exactSQL, keys, tids, maxSize, int64(math.MaxInt64))
+	for i := 0; i < len(found) && err == nil; i++ {
+		if found[i].TID == 0 {
+			err = tidemark.ErrPacked.Errorf("the snapshot of this listing has been packed away: start it again")
+		}
+		found[i].Revision = listed[i]
+	}
 	return found, err
 }
 
