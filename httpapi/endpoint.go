@@ -98,11 +98,23 @@ func (e *endpoint) authorize(x *exchange) (err error) {
 	if e.forOrigin && e.api.config.Settings.Passthrough() {
 		x.grant = upToOrigin
 	} else if authenticate := e.api.config.Authenticate; authenticate != nil {
-		if x.grant, err = authenticate(x.request); err != nil {
+		if x.grant, err = e.identify(x.request, authenticate); err != nil {
 			return err
 		}
 	}
 	return x.grant.Require(e.role)
+}
+
+// identify lets a token in the URL, on a route that takes one, outrank the headers, which a browser may add by itself.
+func (e *endpoint) identify(r *http.Request, authenticate func(*http.Request) (*auth.Grant, error)) (_ *auth.Grant, err error) {
+	if _, takes := e.repeatable["access_token"]; takes {
+		if query := r.URL.Query(); query.Has("access_token") {
+			if r, err = auth.WithAccessToken(r, query.Get("access_token")); err != nil {
+				return nil, err
+			}
+		}
+	}
+	return authenticate(r)
 }
 
 func (e *endpoint) record(x *exchange, took time.Duration) {

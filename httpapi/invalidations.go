@@ -16,8 +16,6 @@ import (
 
 const maxWait = 5 * time.Minute
 
-var errRevoked = tidemark.ErrUnauthorized.Errorf("the token has been revoked")
-
 // subscription reads the parameters that the long-poll and the stream share.
 func (x *exchange) subscription() invalidations.Request {
 	request := invalidations.Request{StoreID: strings.TrimSpace(x.query.Get("store_id")), Filter: x.filter()}
@@ -43,14 +41,14 @@ func (x *exchange) wait() time.Duration {
 }
 
 // whileWelcome returns a context that also ends, with that cause, when the node
-// drains or the caller's grant is revoked. stop must be called.
+// drains or the caller's grant is revoked or expires. stop must be called.
 func (a *API) whileWelcome(x *exchange) (ctx context.Context, stop func()) {
 	ctx, cancel := context.WithCancelCause(x.context())
 	draining := context.AfterFunc(a.serving, func() { cancel(errDraining) })
-	revoked := context.AfterFunc(x.grant.Life(), func() { cancel(errRevoked) })
+	granted := x.grant.OnEnd(cancel)
 	return ctx, func() {
 		draining()
-		revoked()
+		granted()
 		cancel(nil)
 	}
 }
@@ -67,8 +65,8 @@ func (a *API) replay(x *exchange) error {
 	welcome, stop := a.whileWelcome(x)
 	defer stop()
 	source, page, err := a.config.Follower.Replay(x.context(), request, limit, wait, welcome.Done())
-	if errors.Is(context.Cause(welcome), errRevoked) {
-		return errRevoked
+	if cause := context.Cause(welcome); errors.Is(cause, tidemark.ErrUnauthorized) {
+		return cause
 	}
 	if err != nil {
 		return err

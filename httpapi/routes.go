@@ -69,7 +69,7 @@ func (a *API) routes() []route {
 		{method: "DELETE", pattern: "/v1/leases/{id}", role: auth.Write, handle: a.revokeLease},
 
 		{method: "GET", pattern: "/v1/invalidations", role: auth.Read, params: "since store_id limit wait" + filters, waits: true, handle: a.replay},
-		{method: "GET", pattern: "/v1/invalidations/stream", role: auth.Read, params: "since store_id snapshot" + filters, waits: true, handle: a.stream},
+		{method: "GET", pattern: "/v1/invalidations/stream", role: auth.Read, params: "since store_id snapshot access_token" + filters, waits: true, handle: a.stream},
 		{method: "POST", pattern: "/v1/verify", role: auth.Read, params: freshness, handle: a.verify},
 
 		{method: "GET HEAD", pattern: "/healthz", role: auth.Anyone, anyParams: true, handle: a.health},

@@ -581,6 +581,7 @@ paths:
         - {$ref: "#/components/parameters/WithValues"}
         - {$ref: "#/components/parameters/MaxSize"}
         - {$ref: "#/components/parameters/WithSnapshot"}
+        - {name: access_token, in: query, schema: {type: string}, description: "A signed token (a JWT), for an EventSource, which cannot send a header. A stored token is refused."}
       responses:
         "101":
           description: The websocket is open.
@@ -1009,7 +1010,7 @@ paths:
         default: {$ref: "#/components/responses/Failed"}
 components:
   securitySchemes:
-    bearer: {type: http, scheme: bearer, description: A token from "tidemark token create".}
+    bearer: {type: http, scheme: bearer, description: 'A token from "tidemark token create", or a JWT signed by a key of --jwt-keys.'}
     basic: {type: http, scheme: basic, description: "Any user name, with a token as the password."}
   parameters:
     KeyParam:

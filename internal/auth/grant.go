@@ -4,6 +4,7 @@ package auth
 import (
 	"context"
 	"strings"
+	"time"
 
 	"github.com/tidemark-db/tidemark"
 )
@@ -42,15 +43,30 @@ type Grant struct {
 	// Prefix is what every key the caller touches or hears of must begin with.
 	Prefix string
 
+	// life, if set, ends when the grant is revoked, with the refusal as its cause.
 	life context.Context
+	// expires is zero if it never does.
+	expires time.Time
 }
 
-// Life returns a context that ends when the grant is revoked.
-func (g *Grant) Life() context.Context {
+// OnEnd has end told why, once the grant is revoked or expires. It may be told of both. stop must be called.
+func (g *Grant) OnEnd(end func(cause error)) (stop func()) {
 	if g.life == nil {
-		return context.Background()
+		return func() {}
 	}
-	return g.life
+	revocation := context.AfterFunc(g.life, func() { end(context.Cause(g.life)) })
+	if g.expires.IsZero() {
+		return func() { revocation() }
+	}
+	expiry := time.AfterFunc(time.Until(g.expires), func() { end(g.expired()) })
+	return func() {
+		revocation()
+		expiry.Stop()
+	}
+}
+
+func (g *Grant) expired() error {
+	return tidemark.ErrUnauthorized.Errorf("the token expired at %s: get a new one", g.expires.UTC().Format(time.RFC3339))
 }
 
 // Require refuses a caller whose role is too low. Administration concerns the

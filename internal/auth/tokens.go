@@ -24,6 +24,8 @@ const (
 	trustFor = 5 * time.Second
 )
 
+var errRevoked = tidemark.ErrUnauthorized.Errorf("the token has been revoked")
+
 // CreateToken stores a new token and returns it. Only its hash is kept.
 func CreateToken(ctx context.Context, store *pg.Store, name string, role Role, prefix string) (string, error) {
 	id := strings.ToLower(rand.Text()[:10])
@@ -50,7 +52,7 @@ type Tokens struct {
 
 type tokenGrant struct {
 	Grant
-	revoke context.CancelFunc
+	revoke context.CancelCauseFunc
 }
 
 // NewTokens returns an authenticator for the tokens in a store.
@@ -95,14 +97,14 @@ func (t *Tokens) refresh(ctx context.Context) error {
 		}
 		hash := [sha256.Size]byte(token.Hash)
 		if known[hash] = t.known[hash]; known[hash] == nil {
-			life, revoke := context.WithCancel(context.Background())
+			life, revoke := context.WithCancelCause(context.Background())
 			identity := strings.TrimSpace("token:" + token.ID + " " + token.Name)
 			known[hash] = &tokenGrant{Grant{Identity: identity, Role: role, Prefix: token.Prefix, life: life}, revoke}
 		}
 	}
 	for hash, grant := range t.known {
 		if known[hash] == nil {
-			grant.revoke()
+			grant.revoke(errRevoked)
 		}
 	}
 	t.known, t.refreshed = known, began
@@ -114,6 +116,9 @@ func (t *Tokens) Authenticate(r *http.Request) (*Grant, error) {
 	token := presentedToken(r)
 	if token == "" {
 		return nil, tidemark.ErrUnauthorized.Errorf("this server needs a token: send it as 'Authorization: Bearer TOKEN'")
+	}
+	if isSigned(token) {
+		return nil, tidemark.ErrUnauthorized.Errorf("this server takes no signed tokens: start it with --jwt-keys, or send a token from 'tidemark token create'")
 	}
 	hash := sha256.Sum256([]byte(token))
 	grant, fresh := t.lookUp(hash)
@@ -139,8 +144,11 @@ func (t *Tokens) lookUp(hash [sha256.Size]byte) (grant *tokenGrant, fresh bool) 
 
 var tokenForm = regexp.MustCompile(`^` + tokenPrefix + `[a-z2-7]{10}_[A-Z2-7]{26,}$`)
 
-// HasToken reports whether a request carries what has the form of a token.
-func HasToken(r *http.Request) bool { return tokenForm.MatchString(presentedToken(r)) }
+// HasToken reports whether a request carries what has the form of a token for a store. Another service's JWT has not.
+func HasToken(r *http.Request) bool {
+	token := presentedToken(r)
+	return tokenForm.MatchString(token) || claimsRole(token)
+}
 
 func presentedToken(r *http.Request) string {
 	if scheme, token, ok := strings.Cut(r.Header.Get("Authorization"), " "); ok && strings.EqualFold(scheme, "Bearer") {

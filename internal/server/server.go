@@ -33,6 +33,8 @@ type Server struct {
 	logger   *slog.Logger
 	url      string
 	failed   chan error
+	// signed is nil without --jwt-keys.
+	signed *auth.Signed
 	// closers undo the steps of Start, and run last to first.
 	closers []func()
 }
@@ -52,6 +54,12 @@ func Start(ctx context.Context, node *settings.Node, logger *slog.Logger) (_ *Se
 	tlsConfig, err := newTLSConfig(&node.Access, logger)
 	if err != nil {
 		return nil, err
+	}
+	if node.JWTKeys != "" {
+		if s.signed, err = auth.NewSigned(&node.Access, logger); err != nil {
+			return nil, err
+		}
+		s.background(s.signed.Run)
 	}
 	listener, err := s.listen(ctx, "--listen", node.Listen)
 	if err != nil {
@@ -155,6 +163,9 @@ func (s *Server) authenticator(store *pg.Store) (func(*http.Request) (*auth.Gran
 	case "token":
 		tokens := auth.NewTokens(context.Background(), store)
 		s.background(tokens.Run)
+		if s.signed != nil {
+			return s.signed.Or(tokens.Authenticate), nil
+		}
 		return tokens.Authenticate, nil
 	case "mtls":
 		certificates, err := auth.NewCertificates(s.settings.TLSClientRole)

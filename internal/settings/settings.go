@@ -3,6 +3,7 @@
 package settings
 
 import (
+	"strings"
 	"time"
 
 	"github.com/alecthomas/kong"
@@ -66,6 +67,9 @@ func (g Gateway) Passthrough() bool { return g.OriginAuth == "passthrough" }
 // Access says who may connect, and how.
 type Access struct {
 	Auth          string   `placeholder:"MODE" help:"token, mtls or none. Unset means none on loopback, and is refused elsewhere."`
+	JWTKeys       string   `placeholder:"FILE|URL" help:"With --auth token: also admit JWTs signed by a key of this JWKS, which is read again as it changes."`
+	JWTIssuer     string   `placeholder:"TEXT" help:"The iss that a JWT must have."`
+	JWTAudience   string   `placeholder:"TEXT" help:"The aud that a JWT must have."`
 	TLSCert       string   `placeholder:"FILE" type:"path" help:"PEM certificate chain; reloaded when it changes."`
 	TLSKey        string   `placeholder:"FILE" type:"path" help:"PEM private key."`
 	TLSClientCA   string   `placeholder:"FILE" type:"path" help:"PEM authorities that sign client certificates."`
@@ -73,6 +77,9 @@ type Access struct {
 	AllowOrigin   []string `placeholder:"ORIGIN" help:"Web origin that may use the API (CORS), such as https://app.example."`
 	AllowHost     []string `placeholder:"NAME" help:"With --auth none: a host name, besides localhost and IP addresses, that requests may be sent to."`
 }
+
+// JWTKeysAtURL reports whether --jwt-keys is to be fetched, and not a file.
+func (a *Access) JWTKeysAtURL() bool { return strings.Contains(a.JWTKeys, "://") }
 
 // Limits bound what one request, and all together, may take.
 type Limits struct {

@@ -57,6 +57,15 @@ func (a *Access) check() error {
 		return errors.New("--auth mtls needs --tls-client-ca")
 	case a.Auth != "mtls" && len(a.TLSClientRole) > 0:
 		return errors.New("--tls-client-role needs --auth mtls")
+	case a.JWTKeys == "" && a.JWTIssuer+a.JWTAudience != "":
+		return errors.New("--jwt-issuer and --jwt-audience need --jwt-keys")
+	case a.JWTKeys != "" && a.Auth != "token":
+		return errors.New("--jwt-keys needs --auth token")
+	case a.JWTKeys != "" && (a.JWTIssuer == "" || a.JWTAudience == ""):
+		return errors.New("--jwt-keys needs --jwt-issuer and --jwt-audience, or tokens meant for other services would be admitted")
+	}
+	if u, err := url.Parse(a.JWTKeys); a.JWTKeysAtURL() && (err != nil || u.Hostname() == "" || u.Scheme != "https" && u.Scheme != "http") {
+		return errors.New("--jwt-keys is neither a file's path nor a URL like https://issuer.example/jwks.json")
 	}
 	for _, origin := range a.AllowOrigin {
 		u, err := url.Parse(strings.TrimSuffix(origin, "/"))
