@@ -19,6 +19,8 @@ type cache struct {
 	largest int64
 	// holder names the client's credentials, and scope is the prefix of the keys that its stream tells of.
 	holder, scope string
+	// prefixes, if any, are those of the keys to store.
+	prefixes []string
 	// barred hides entries that were stored under other credentials, until it is known which of them these cover.
 	barred bool
 
@@ -39,13 +41,13 @@ type cache struct {
 	streams, resets uint64
 }
 
-func newCache(disk *diskcache.Cache, size int64, holder string) cache {
+func newCache(disk *diskcache.Cache, size int64, holder string, prefixes []string) cache {
 	largest := min(size/4, 1<<30)
 	if size < 0 {
 		largest = -1
 	}
 	return cache{
-		disk: disk, largest: largest, holder: holder, barred: disk.Holder() != "" && disk.Holder() != holder,
+		disk: disk, largest: largest, holder: holder, prefixes: prefixes, barred: disk.Holder() != "" && disk.Holder() != holder,
 		changed: new([4096]tidemark.TID), seed: maphash.MakeSeed(),
 		ahead: map[tidemark.TID][]tidemark.Key{}, newest: map[tidemark.Key]tidemark.TID{},
 	}
@@ -53,6 +55,14 @@ func newCache(disk *diskcache.Cache, size int64, holder string) cache {
 
 // off needs no lock.
 func (c *cache) off() bool { return c.largest < 0 }
+
+// follows reports whether a key is among those that the options ask for. It needs no lock.
+func (c *cache) follows(key tidemark.Key) bool { return len(c.prefixes) == 0 || under(c.prefixes, key) }
+
+// covers reports whether the stream is sure to tell of a key.
+func (c *cache) covers(key tidemark.Key) bool {
+	return strings.HasPrefix(string(key), c.scope) && c.follows(key)
+}
 
 // ticket is the cache's state when a request was sent.
 type ticket struct {
@@ -107,7 +117,7 @@ func (c *cache) put(t ticket, before tidemark.TID, objects ...Object) bool {
 	for _, o := range objects {
 		c.note(o.Key, o.TID)
 		c.note(o.Key, o.NextTID)
-		if t.streams == c.streams && o.Size <= c.largest && o.Size == int64(len(o.Value)) && strings.HasPrefix(string(o.Key), c.scope) &&
+		if t.streams == c.streams && o.Size <= c.largest && o.Size == int64(len(o.Value)) && c.covers(o.Key) &&
 			storable(o.Revision, o.AsOf, t.cursor, cursor, *c.slot(o.Key)) {
 			items = append(items, diskcache.Item{Entry: diskcache.Entry{Revision: o.Revision, Since: min(before-1, o.AsOf)}, Value: o.Value})
 		}
@@ -120,7 +130,7 @@ func (c *cache) put(t ticket, before tidemark.TID, objects ...Object) bool {
 
 // note keeps a key's older entries from being served as current, if the stream has yet to tell of a tid that changed it.
 func (c *cache) note(key tidemark.Key, tid tidemark.TID) {
-	if tid > c.disk.Cursor() && !c.off() {
+	if tid > c.disk.Cursor() && !c.off() && c.follows(key) {
 		c.ahead[tid], c.newest[key] = append(c.ahead[tid], key), max(c.newest[key], tid)
 	}
 }
@@ -170,14 +180,14 @@ func (c *cache) forgetLost(tid tidemark.TID) {
 }
 
 // beginStream drops what is newer than the cursor, which a failover may have lost, and what lies
-// outside the stream's scope, if the node has told that.
+// outside the prefixes or the stream's scope, if the node has told that.
 func (c *cache) beginStream(scope *string) {
 	if c.streams, c.scope = c.streams+1, ""; scope != nil {
 		c.scope = *scope
 	}
 	cursor := c.disk.Cursor()
 	c.disk.Drop(func(r diskcache.Entry) bool {
-		return max(r.TID, r.NextTID, r.Since) > cursor || !strings.HasPrefix(string(r.Key), c.scope)
+		return max(r.TID, r.NextTID, r.Since) > cursor || !c.covers(r.Key)
 	})
 	if c.barred && scope == nil {
 		// The cursor is about to pass over changes that these credentials may not hear of.

@@ -50,7 +50,7 @@ type Client struct {
 	rescued moment
 	// greeted tells that some stream has said hello, and limited that the credentials have a prefix.
 	greeted, limited atomic.Bool
-	// lockPrefix is what the keys of all its locks have begun with. A client without a cache hears of nothing else.
+	// lockPrefix is what the keys of all its locks have begun with. A stream that is narrowed takes it in.
 	lockPrefix atomic.Pointer[string]
 
 	mu    sync.Mutex // guards the fields below
@@ -65,6 +65,8 @@ type Client struct {
 	queues  queues
 	// leases are those that it is renewing.
 	leases map[*Lease]bool
+	// mirrors are those that it keeps up. The slice is replaced, never changed.
+	mirrors []*Mirror
 	// epoch is the database's time when now was zero, by the last hello that told the time.
 	epoch tidemark.TID
 
@@ -78,7 +80,10 @@ type Client struct {
 // client has the cache. Other trouble with the cache's files is only logged.
 func Open(ctx context.Context, options Options) (*Client, error) {
 	c := &Client{options: options.withDefaults(), changed: make(chan struct{}), stats: Stats{State: Disconnected}, queues: queues{}, leases: map[*Lease]bool{}}
-	var err error
+	err := c.options.validate()
+	if err != nil {
+		return nil, err
+	}
 	if c.servers, err = c.options.servers(); err != nil {
 		return nil, err
 	}
@@ -90,7 +95,7 @@ func Open(ctx context.Context, options Options) (*Client, error) {
 	if err != nil {
 		return nil, err
 	}
-	c.cache = newCache(disk, c.options.CacheSize, c.options.holder())
+	c.cache = newCache(disk, c.options.CacheSize, c.options.holder(), c.options.Prefixes)
 	c.silence = max(c.options.Timeout, time.Second)
 	c.patience = min(c.silence/8, time.Second)
 	c.life, c.end = context.WithCancel(context.Background())
@@ -176,7 +181,11 @@ func (c *Client) publish(s *session, failure error) {
 	c.session, c.failure, c.stats.State = s, failure, state
 	close(c.changed)
 	c.changed = make(chan struct{})
+	mirrors := c.mirrors
 	c.mu.Unlock()
+	for _, m := range mirrors {
+		m.update(func() {})
+	}
 	if state != was && c.options.OnState != nil {
 		c.options.OnState(state)
 	}

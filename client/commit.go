@@ -131,6 +131,8 @@ func (c *Client) Commit(ctx context.Context, t Commit) (tid tidemark.TID, err er
 		c.wrote(sent, tid, body.Writes[len(t.DeletePrefixes):], t.IdempotencyKey == "")
 		if len(t.DeletePrefixes) > 0 {
 			c.awaitInvalidation(ctx, tid)
+		} else {
+			c.awaitMirrors(ctx, tid, t.Writes)
 		}
 	} else if refusal, ok := errors.AsType[*tidemark.Error](err); ok {
 		c.learn(sent, func(note func(tidemark.Key, tidemark.TID)) {

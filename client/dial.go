@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"net/url"
 	"slices"
 	"sync"
@@ -97,6 +98,21 @@ func (c *Client) dial(ctx context.Context, first int, allowReadOnly bool) (found
 	return nil, failure
 }
 
+// selections returns the prefixes for a session's stream, and then wider ones in case the credentials do not cover those. None means all.
+func (c *Client) selections() [][]string {
+	own, locks := c.options.Prefixes, c.lockPrefix.Load()
+	switch {
+	case c.cache.off() && !c.limited.Load():
+		// Unless the client has used locks, no key begins so: the stream carries bookmarks only.
+		return [][]string{{*cmp.Or(locks, new("./"))}, nil}
+	case c.cache.off() || len(own) == 0:
+		return [][]string{nil}
+	case locks == nil || under(own, tidemark.Key(*locks)):
+		return [][]string{own}
+	}
+	return [][]string{slices.Concat(own, []string{*locks}), slices.Concat(own, []string{""})}
+}
+
 func (c *Client) take(ctx context.Context, step *dialing, from opening) {
 	e := step.endpoint
 	if e == nil {
@@ -104,24 +120,21 @@ func (c *Client) take(ctx context.Context, step *dialing, from opening) {
 		return
 	}
 	var opened *stream
-	var heeded string
-	unlimited := c.cache.off() && !c.limited.Load()
-	if unlimited {
-		// Unless the client has used locks, no key begins so: the stream carries bookmarks only.
-		heeded = *cmp.Or(c.lockPrefix.Load(), new("./"))
-		if opened, step.err = e.openStream(ctx, c.life, url.Values{"prefix": {heeded}}, step.brief); errors.Is(step.err, tidemark.ErrForbidden) {
-			unlimited, heeded = false, ""
-			c.limited.Store(true)
+	var heeded []string
+	for _, heeded = range c.selections() {
+		query := url.Values{"prefix": heeded}
+		maps.Copy(query, from.query)
+		if opened, step.err = e.openStream(ctx, c.life, query, step.brief); !errors.Is(step.err, tidemark.ErrForbidden) {
+			break
 		}
-	}
-	if !unlimited {
-		opened, step.err = e.openStream(ctx, c.life, from.query, step.brief)
+		c.limited.Store(true)
 	}
 	if step.err != nil {
 		e.web.CloseIdleConnections()
 		return
 	}
-	s := &session{endpoint: *e, stream: opened, opening: from, heeded: heeded, suspected: make(chan struct{}, 1)}
+	s := &session{endpoint: *e, stream: opened, opening: from, heeded: heeded, suspected: make(chan struct{}, 1), wanted: make(signal, 1)}
+	s.confirmed.raise(from.at)
 	if name := s.hello.Name; name != c.options.Storage {
 		s.close()
 		step.err = fmt.Errorf("%w: %s serves %q, not %q", errOtherStorage, e.url, name, c.options.Storage)

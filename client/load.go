@@ -12,12 +12,12 @@ import (
 // [tidemark.ErrDeleted], it describes the absence.
 type Object struct {
 	tidemark.Revision
-	// Value is the caller's to keep or change, but see [Options.ShareValues].
+	// Value is the caller's to keep or change, but see [Options.ShareValues] and [Mirror].
 	Value []byte
 	// AsOf is a tid at which the answer was true.
 	AsOf tidemark.TID
-	// Stale marks an answer that may have been superseded: one from the cache while
-	// no server was connected, or from a read-only node that the client fell back to.
+	// Stale marks an answer that may have been superseded: one from the cache while no server was
+	// connected or past [Options.MaxStaleness], or from a read-only node that the client fell back to.
 	Stale bool
 }
 
@@ -99,7 +99,7 @@ func (c *Client) cached(o *Object, key tidemark.Key, before tidemark.TID) (hit b
 	outdone := before == latest && c.session != nil && c.cache.unseen > c.cache.disk.Cursor()
 	if hit = !outdone && c.cache.get(o, key, before, c.options.ShareValues); hit {
 		c.stats.Hits++
-		o.Stale = c.session == nil || c.session.hello.ReadOnly
+		o.Stale = c.session == nil || c.session.hello.ReadOnly || c.overdue(c.session.confirmed.get())
 	} else {
 		c.stats.Misses++
 	}

@@ -20,6 +20,7 @@ func (c *Client) Prefetch(ctx context.Context, keys ...tidemark.Key) error {
 	if err := validate(keys); err != nil || c.cache.off() {
 		return err
 	}
+	keys = slices.DeleteFunc(slices.Clone(keys), func(key tidemark.Key) bool { return !c.cache.follows(key) })
 	return c.loadInBatches(ctx, keys, latest, c.cache.largest, func([]Object) {})
 }
 

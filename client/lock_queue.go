@@ -211,7 +211,7 @@ func (q *queue) list(ctx context.Context) error {
 		s, err := c.await(ctx, now())
 		if err != nil {
 			return err
-		} else if strings.HasPrefix(string(q.key), s.heeded) {
+		} else if s.heeds(q.key) {
 			break
 		}
 		s.end(errReconnect)

@@ -4,13 +4,19 @@ import (
 	"cmp"
 	"crypto/sha256"
 	"crypto/tls"
+	"errors"
 	"fmt"
 	"log/slog"
 	"net/url"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"time"
+	"unicode"
+	"unicode/utf8"
+
+	"github.com/tidemark-db/tidemark"
 )
 
 // Options configure a client. The zero value suits a local server.
@@ -39,6 +45,13 @@ type Options struct {
 	ShareValues bool
 	// DiscardInsteadOfVerify empties the cache when a replay is refused: quicker to connect, slower afterwards.
 	DiscardInsteadOfVerify bool
+	// Prefixes, if any, are the only keys to cache and to hear of; at most 255. Others are loaded from a server each time.
+	Prefixes []string
+	// MirrorSize bounds each [Mirror]: its keys and values, and 160 bytes for each key; 256 MiB if zero.
+	MirrorSize int64
+	// MaxStaleness marks hits and mirrors Stale unless a server has confirmed them within that time. The client
+	// asks three times as often, so allow several round trips. If zero, a stream is trusted until it misses two heartbeats.
+	MaxStaleness time.Duration
 
 	// Timeout is how long a call waits out an outage or, if a second or more, a silent server; 30 s if zero.
 	// It does not limit a transfer that moves, nor a write, listing, usage or pack while the server answers others.
@@ -58,8 +71,27 @@ func (o Options) withDefaults() Options {
 		o.CacheDir = filepath.Join(home, "var")
 	}
 	o.CacheSize, o.MemorySize = cmp.Or(o.CacheSize, 20_000_000), cmp.Or(o.MemorySize, 8<<20)
+	o.MirrorSize, o.Prefixes = cmp.Or(o.MirrorSize, 256<<20), slices.Clone(o.Prefixes)
 	o.Timeout, o.Logger = cmp.Or(o.Timeout, 30*time.Second), cmp.Or(o.Logger, slog.Default())
 	return o
+}
+
+// mostPrefixes leaves one of a stream's 256 for locks.
+const mostPrefixes = 255
+
+func (o Options) validate() error {
+	switch {
+	case o.MirrorSize < 0 || o.MaxStaleness < 0:
+		return errors.New("neither MirrorSize nor MaxStaleness can be negative")
+	case len(o.Prefixes) > mostPrefixes:
+		return fmt.Errorf("there are %d Prefixes: the limit is %d", len(o.Prefixes), mostPrefixes)
+	}
+	for _, prefix := range o.Prefixes {
+		if len(prefix) > longestKey || !utf8.ValidString(prefix) || strings.ContainsFunc(prefix, unicode.IsControl) {
+			return tidemark.ErrInvalidKey.Errorf("no key can begin with the prefix %.40q", prefix)
+		}
+	}
+	return nil
 }
 
 func (o Options) servers() (servers []*url.URL, err error) {

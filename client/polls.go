@@ -27,11 +27,12 @@ type polls struct {
 func (p *polls) follow(m wire.Message, err error) (wire.Message, error) {
 	if errors.Is(err, io.EOF) && p.caughtUp {
 		p.begun = true
+		p.query.Del("snapshot")
 		p.query.Set("store_id", p.stream.hello.StoreID)
 		p.query.Set("wait", min(time.Duration(p.stream.hello.HeartbeatMS)*time.Millisecond, time.Minute).String())
 		return p.next()
 	}
-	if p.caughtUp = m.TID != nil && p.stream.hello.Greeting != nil; p.caughtUp {
+	if p.caughtUp = m.Type == wire.TypeBookmark && m.TID != nil && p.stream.hello.Greeting != nil; p.caughtUp {
 		p.query.Set("since", m.TID.String())
 	}
 	return m, err
@@ -61,7 +62,7 @@ func (p *polls) fetch() ([]wire.Message, error) {
 		return nil, err
 	}
 	var page wire.Replay
-	if err := fast.UnmarshalRead(arrivals{response.Body, &p.stream.heard}, &page); err != nil {
+	if err := fast.UnmarshalRead(p.stream.bounded(arrivals{response.Body, &p.stream.heard}), &page); err != nil {
 		return nil, err
 	} else if page.Source == "" {
 		return nil, foreign(response)

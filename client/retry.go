@@ -21,6 +21,13 @@ type moment struct{ at atomic.Int64 }
 func (m *moment) mark()              { m.at.Store(int64(now())) }
 func (m *moment) get() time.Duration { return time.Duration(m.at.Load()) }
 
+// raise moves the moment to a later one, and never back.
+func (m *moment) raise(to time.Duration) {
+	for at := m.at.Load(); at < int64(to) && !m.at.CompareAndSwap(at, int64(to)); {
+		at = m.at.Load()
+	}
+}
+
 // attempt is one try of a call, on the session of the moment.
 type attempt struct {
 	client  *Client

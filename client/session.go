@@ -20,8 +20,11 @@ type session struct {
 	endpoint
 	*stream
 	opening
-	// heeded is the prefix that the stream was narrowed to.
-	heeded string
+	// heeded are the prefixes that the stream was narrowed to, if any.
+	heeded []string
+	// confirmed is a time such that the cursor covers all that was acknowledged before it, and wanted asks for a later one.
+	confirmed moment
+	wanted    signal
 	// suspected asks for the stream to be examined, which may find a successor.
 	suspected chan struct{}
 	successor atomic.Pointer[session]
@@ -42,17 +45,21 @@ type opening struct {
 	query url.Values
 	// known is the latest tid heard of. A later one may be of a commit that followed the stream's hello.
 	known tidemark.TID
+	at    time.Duration
 }
 
 func (c *Client) opening() opening {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	o := opening{known: c.cache.known()}
+	o := opening{known: c.cache.known(), at: now()}
 	if id := c.cache.disk.StoreID(); id != "" && !c.cache.off() {
 		o.query = url.Values{"store_id": {id}, "since": {c.cache.disk.Cursor().String()}}
 	}
 	return o
 }
+
+// heeds reports whether the stream tells of every key that begins with this one, as far as the credentials allow.
+func (s *session) heeds(key tidemark.Key) bool { return len(s.heeded) == 0 || under(s.heeded, key) }
 
 func (s *session) close() {
 	if s != nil {
@@ -126,6 +133,7 @@ func (c *Client) follow(s *session, connected func()) error {
 			live = true
 			connected()
 			c.publish(s, nil)
+			overseers.Go(func() { c.keepFresh(s) })
 			if overseers.Go(func() { c.oversee(s) }); s.hello.ReadOnly {
 				overseers.Go(func() { c.lookForWritable(s) })
 			}

@@ -31,6 +31,9 @@ type stream struct {
 	body   io.Closer
 	// polls takes over from events that end early because they were asked to.
 	polls *polls
+	// text holds the last message. longest, if set, bounds its size.
+	text    bytes.Buffer
+	longest int64
 
 	life context.Context
 	end  context.CancelCauseFunc
@@ -53,6 +56,10 @@ func (e endpoint) openStream(ctx, life context.Context, query url.Values, brief 
 	s.watchdog = time.AfterFunc(time.Hour, func() { s.look(e.url) })
 	// A node may take a while to begin a replay, but one that is silent must not keep the client waiting long.
 	s.quiet.Store(int64(connectTimeout))
+	if brief && query.Has("snapshot") {
+		// A proxy may hold the hello back until the snapshot is complete.
+		s.quiet.Store(int64(time.Minute))
+	}
 	s.listen()
 	if brief {
 		s.polls = &polls{endpoint: e, stream: s, query: url.Values{}}
@@ -205,20 +212,59 @@ func (s *stream) message() (m wire.Message, err error) {
 	return m, err
 }
 
+// next returns a message's text, which is valid until the next call.
 func (s *stream) next() ([]byte, error) {
+	if s.text.Reset(); s.text.Cap() > keptText {
+		s.text = bytes.Buffer{}
+	}
 	if s.socket != nil {
 		_, message, err := s.socket.Reader(s.life)
-		if err != nil {
-			return nil, err
+		if err == nil {
+			_, err = s.text.ReadFrom(s.bounded(arrivals{message, &s.heard}))
 		}
-		return io.ReadAll(arrivals{message, &s.heard})
+		return s.text.Bytes(), err
 	}
 	for {
-		line, err := s.events.ReadBytes('\n')
-		if data, isData := bytes.CutPrefix(line, []byte("data:")); isData || err != nil {
+		part, err := s.events.ReadSlice('\n')
+		if s.text.Write(part); errors.Is(err, bufio.ErrBufferFull) {
+			if err = s.allow(int64(s.text.Len())); err == nil {
+				continue
+			}
+		}
+		if data, isData := bytes.CutPrefix(s.text.Bytes(), []byte("data:")); isData || err != nil {
 			return data, err
 		}
+		s.text.Reset()
 	}
+}
+
+// keptText is the largest buffer that a stream keeps between messages.
+const keptText = 256 << 10
+
+var errLongMessage = errors.New("a message is too long")
+
+// allow ends the stream if a message has grown past its limit.
+func (s *stream) allow(size int64) error {
+	if s.longest > 0 && size > s.longest {
+		s.end(errLongMessage)
+		return errLongMessage
+	}
+	return nil
+}
+
+// bounded holds the reader of one message to the stream's limit.
+func (s *stream) bounded(message io.Reader) io.Reader { return &boundedMessage{in: message, stream: s} }
+
+type boundedMessage struct {
+	in     io.Reader
+	stream *stream
+	size   int64
+}
+
+func (b *boundedMessage) Read(p []byte) (int, error) {
+	n, err := b.in.Read(p)
+	b.size += int64(n)
+	return n, cmp.Or(b.stream.allow(b.size), err)
 }
 
 func (s *stream) transport() string {

@@ -15,10 +15,21 @@ import (
 	"github.com/tidemark-db/tidemark/internal/wire"
 )
 
-// Sync returns when the cache reflects every commit acknowledged, to anyone, before the call.
+// Sync returns when the cache and every [Mirror] reflect each commit acknowledged, to anyone, before the call.
 // On a read-only node those are the ones that it has, and this client's own.
 func (c *Client) Sync(ctx context.Context) error {
+	began, mirrors := now(), c.currentMirrors()
+	for _, m := range mirrors {
+		m.wanted.raise()
+	}
 	_, err := c.sync(ctx)
+	for _, m := range mirrors {
+		if err == nil {
+			err = m.sync(ctx, began)
+		} else {
+			m.owe(latest, began)
+		}
+	}
 	return err
 }
 
@@ -40,13 +51,16 @@ func (c *Client) sync(ctx context.Context) (readOnly bool, err error) {
 
 // catchUp returns when the cursor covers every commit that the session's node knew of at the call.
 func (a attempt) catchUp(ctx context.Context) (err error) {
-	c, before := a.client, a.client.ticket()
+	c, before, asked := a.client, a.client.ticket(), now()
 	if a.session.socket != nil {
 		err = a.syncOnSocket(ctx)
 	} else {
 		for more := true; more && err == nil; {
 			more, err = a.syncByRequest(ctx)
 		}
+	}
+	if err == nil {
+		a.session.confirmed.raise(asked)
 	}
 	if err == nil && !a.session.hello.ReadOnly && before.floor > before.cursor {
 		c.mu.Lock()
@@ -108,13 +122,18 @@ func (a attempt) syncOnSocket(ctx context.Context) error {
 			return nil
 		}
 		if send {
-			if err := s.socket.Write(s.life, websocket.MessageText, fmt.Appendf(nil, `{"type":"sync","id":%d}`, id)); err != nil {
-				s.end(noReply("the stream broke: %v", err))
-			}
+			s.askForBookmark(id)
 		}
 		if err := a.awaitStream(ctx, progress); err != nil {
 			return err
 		}
+	}
+}
+
+// askForBookmark sends a sync on a websocket.
+func (s *stream) askForBookmark(id int64) {
+	if err := s.socket.Write(s.life, websocket.MessageText, fmt.Appendf(nil, `{"type":"sync","id":%d}`, id)); err != nil {
+		s.end(noReply("the stream broke: %v", err))
 	}
 }
 
@@ -127,7 +146,7 @@ func (a attempt) syncByRequest(ctx context.Context) (more bool, err error) {
 	if c.cache.off() {
 		page.LastTID = status.LastTID
 	} else if err == nil && !a.streamBrings(ctx, status.LastTID) {
-		query := url.Values{"store_id": {s.hello.StoreID}, "since": {c.ticket().cursor.String()}}
+		query := url.Values{"store_id": {s.hello.StoreID}, "since": {c.ticket().cursor.String()}, "prefix": s.heeded}
 		page, err = call[wire.Replay](ctx, a, request{path: "/v1/invalidations", query: query, field: "last_tid", slow: true, pinned: true})
 	}
 	refusal, _ := errors.AsType[*tidemark.Error](err)
@@ -176,9 +195,25 @@ func (a attempt) streamBrings(ctx context.Context, tid tidemark.TID) bool {
 // streamLead is how long news of a commit waits for the client's own stream to bring it too.
 const streamLead = 50 * time.Millisecond
 
-// awaitInvalidation keeps later loads from being older than a commit of objects. The invalidation
-// is usually about to arrive. If it is late, loads pass the cache by until it has.
+// awaitInvalidation keeps later loads, and the mirrors, from being older than a commit whose keys are not known.
 func (c *Client) awaitInvalidation(ctx context.Context, tid tidemark.TID) {
+	if s := c.currentSession(); s != nil && len(s.heeded) > 0 && !c.cache.off() {
+		// A narrowed stream may have nothing to say of it.
+		s.wanted.raise()
+	}
+	c.awaitCache(ctx, tid)
+	began, mirrors := now(), c.currentMirrors()
+	for _, m := range mirrors {
+		m.wanted.raise()
+	}
+	for _, m := range mirrors {
+		m.awaitCommit(ctx, tid, began)
+	}
+}
+
+// awaitCache keeps later loads from being older than a commit of objects. The invalidation
+// is usually about to arrive. If it is late, loads pass the cache by until it has.
+func (c *Client) awaitCache(ctx context.Context, tid tidemark.TID) {
 	defer c.raiseFloor(tid, true)
 	for late := time.After(streamLead); !c.cache.off(); {
 		c.mu.Lock()

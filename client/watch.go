@@ -7,7 +7,7 @@ import (
 	"maps"
 	"net/url"
 	"slices"
-	"sync"
+	"strconv"
 	"time"
 
 	"github.com/tidemark-db/tidemark"
@@ -19,17 +19,43 @@ type WatchOptions struct {
 	// Since is the tid to start after. Nil means from the call on, also if no server can be
 	// reached then; a commit made just before the call may come too.
 	Since *tidemark.TID
-	// Prefixes defaults to all keys, and Spaces to objects.
+	// Prefixes defaults to all keys, unless there are Keys, and Spaces to objects.
 	Prefixes []string
 	Spaces   []tidemark.Space
+	// Keys selects exact keys, besides those under Prefixes.
+	Keys []tidemark.Key
+	// Values gives each write of an object its [tidemark.Content], as of that transaction.
+	Values bool
+	// MaxSize leaves out the larger of those values; 64 KiB if zero. Negative leaves out all but empty ones.
+	MaxSize int64
+	// OnBookmark is told, between transactions, of a tid up to which all have been delivered: once the watch has caught up,
+	// and then as the log moves on. Saved as the next Since, it keeps a watch of quiet keys resumable. Its error ends the watch.
+	OnBookmark func(tidemark.TID) error
+}
+
+func (o WatchOptions) query() url.Values {
+	query := url.Values{"prefix": o.Prefixes}
+	for _, space := range o.Spaces {
+		query.Add("space", string(space))
+	}
+	for _, key := range o.Keys {
+		query.Add("key", string(key))
+	}
+	if o.Values {
+		query.Set("values", "true")
+	}
+	if o.MaxSize != 0 {
+		query.Set("max_size", strconv.FormatInt(max(o.MaxSize, 0), 10))
+	}
+	return query
 }
 
 // Watch calls fn for each transaction, in order and once, across any number of outages. A load in
 // fn sees that transaction. It returns fn's or ctx's error, or [tidemark.ErrVerifyRequired] if it cannot resume.
 func (c *Client) Watch(ctx context.Context, options WatchOptions, fn func(tidemark.Transaction) error) error {
-	w := &watch{client: c, fn: fn, filter: url.Values{"prefix": options.Prefixes}, called: now()}
-	for _, space := range options.Spaces {
-		w.filter.Add("space", string(space))
+	w := &watch{client: c, fn: fn, onBookmark: options.OnBookmark, filter: options.query(), called: now(), marked: -1}
+	if err := validate(options.Keys); err != nil {
+		return err
 	}
 	if options.Since != nil {
 		w.cursor = new(*options.Since)
@@ -70,6 +96,9 @@ type watch struct {
 	client *Client
 	fn     func(tidemark.Transaction) error
 	filter url.Values
+	// marked is the last tid that onBookmark was told of.
+	onBookmark func(tidemark.TID) error
+	marked     tidemark.TID
 	// called is when Watch was called. If the client had been connected, earliest is
 	// the last tid that it knew of then, and expected what the database's time should have been.
 	called             time.Duration
@@ -85,26 +114,15 @@ type watch struct {
 
 // follow follows one stream. It returns nil only if there is a gap to fill first.
 func (w *watch) follow(ctx context.Context) error {
-	s, err := w.client.await(ctx, now())
-	if err != nil {
-		return err
-	}
-	life, end := context.WithCancelCause(ctx)
-	defer end(nil)
-	defer context.AfterFunc(s.life, func() { end(noReply("%v", context.Cause(s.life))) })()
 	query := maps.Clone(w.filter)
 	if w.cursor != nil {
 		query.Set("since", w.cursor.String())
 		query.Set("store_id", w.storeID)
 	}
-	opened, err := w.open(life, s, query)
-	if err != nil {
-		s.suspect()
-		return err
-	}
-	defer opened.close()
-	// Nothing else would tell if a balancer has given this stream to a node that hangs.
-	opened.insist(w.client.silence * 2 / 3)
+	return w.client.withStream(ctx, query, func(_ *session, opened *stream) error { return w.read(ctx, opened) })
+}
+
+func (w *watch) read(ctx context.Context, opened *stream) error {
 	if w.storeID = cmp.Or(w.storeID, opened.hello.StoreID); w.cursor == nil {
 		w.gapEnd = *opened.hello.LastTID
 		if w.cursor = new(min(w.start(opened.hello), w.gapEnd)); *w.cursor < w.gapEnd {
@@ -122,44 +140,25 @@ func (w *watch) follow(ctx context.Context) error {
 			}
 		}
 		if m.TID != nil {
-			w.cursor = m.TID
+			err = w.bookmark(*m.TID)
 		} else if m.Type == wire.TypeReset {
-			return w.refusal(m.Reason, m.LastTID)
+			err = w.refusal(m.Reason, m.LastTID)
+		}
+		if err != nil {
+			return err
 		}
 	}
 }
 
-// open returns the first of several tries to end, each begun when the others have been silent.
-func (w *watch) open(life context.Context, s *session, query url.Values) (*stream, error) {
-	var tries sync.WaitGroup
-	defer tries.Wait()
-	ctx, cancel := context.WithCancel(life)
-	defer cancel()
-	type result struct {
-		opened *stream
-		err    error
+func (w *watch) bookmark(tid tidemark.TID) error {
+	if w.cursor = &tid; w.onBookmark == nil || tid <= w.marked {
+		return nil
 	}
-	for ended, sent := make(chan result), 0; ; sent++ {
-		if brief := sent > 0 || s.polls != nil; sent <= mostRedials {
-			tries.Go(func() {
-				opened, err := s.openStream(ctx, life, query, brief)
-				select {
-				case ended <- result{opened, err}:
-				case <-ctx.Done():
-					if err == nil {
-						opened.close()
-					}
-				}
-			})
-		}
-		select {
-		case first := <-ended:
-			return first.opened, first.err
-		case <-time.After(w.client.stagger()):
-		case <-ctx.Done():
-			return nil, context.Cause(ctx)
-		}
+	w.marked = tid
+	if err := w.onBookmark(tid); err != nil {
+		return final{err}
 	}
+	return nil
 }
 
 // start returns a tid that no commit made after the call is at or below.
@@ -183,7 +182,7 @@ func (w *watch) fillGap(ctx context.Context) error {
 	for w.cursor != nil && *w.cursor < w.gapEnd {
 		query.Set("since", w.cursor.String())
 		query.Set("min_tid", w.gapEnd.String())
-		page, _, err := read[wire.Log](ctx, w.client, request{path: "/v1/transactions", query: query, field: "as_of", slow: true})
+		page, _, err := read[wire.Log](ctx, w.client, request{path: "/v1/transactions", query: query, field: "as_of", slow: true, bulky: query.Has("values")})
 		if err != nil {
 			return err
 		}
@@ -208,8 +207,11 @@ func (w *watch) fillGap(ctx context.Context) error {
 }
 
 func (w *watch) deliver(ctx context.Context, t tidemark.Transaction) error {
-	if slices.ContainsFunc(t.Changes, func(change tidemark.Change) bool { return change.Space == tidemark.Objects }) {
-		w.client.awaitInvalidation(ctx, t.TID)
+	cached := func(change tidemark.Change) bool {
+		return change.Space == tidemark.Objects && w.client.cache.follows(change.Key)
+	}
+	if slices.ContainsFunc(t.Changes, cached) {
+		w.client.awaitCache(ctx, t.TID)
 	} else {
 		w.client.raiseFloor(t.TID, false)
 	}
