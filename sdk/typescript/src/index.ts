@@ -1,0 +1,12 @@
+export { type Client, type CommitOptions, connect } from "./client.js";
+export type { Annotation, WriteOptions } from "./commit.js";
+export { type Conflict, type ErrorCode, type ResetReason, TidemarkError } from "./errors.js";
+export type { Lease, LeaseOptions } from "./lease.js";
+export type { HistoryEntry, ListOptions } from "./list.js";
+export type { Lock, LockOptions } from "./lock.js";
+export type { Mirror, MirrorOptions, MirrorSnapshot } from "./mirror.js";
+export type { Loaded, Revision, StoredObject } from "./objects.js";
+export type { CallOptions, ConnectOptions } from "./options.js";
+export type { Snapshot } from "./snapshot.js";
+export type { Transaction } from "./transaction.js";
+export type { Change, WatchEvent, WatchOptions } from "./watch.js";
