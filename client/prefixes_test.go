@@ -90,7 +90,7 @@ func TestWritesToAPrefixThatChangeNothingHaveNoTID(t *testing.T) {
 	c, ctx, why := open(t, client.Options{}, testnode.New(t).URL), patient(t), tidemark.Annotation{}
 	tid := fill(t, c, "a/1")
 	same(t, "delete", fmt.Sprint(c.DeleteRange(ctx, client.Range{Prefix: "a/", Start: "a/2"}, why)), "{0 0 []} <nil>")
-	same(t, "dry run", fmt.Sprint(c.Revert(ctx, "a/", tid, true, why)), "{0 1 [{objects a/1 true}]} <nil>")
+	same(t, "dry run", fmt.Sprint(c.Revert(ctx, "a/", tid, true, why)), "{0 1 [{objects a/1 true <nil>}]} <nil>")
 	same(t, "revert to no time", outcome(c.Revert(ctx, "a/", 0, false, why)), "invalid_request")
 	same(t, "empty prefix", outcome(c.Commit(ctx, client.Commit{DeletePrefixes: []string{""}})), "invalid_request")
 	same(t, "the key", text(c.Load(ctx, "a/1")), "a/1")

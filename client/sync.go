@@ -197,7 +197,7 @@ const streamLead = 50 * time.Millisecond
 
 // awaitInvalidation keeps later loads, and the mirrors, from being older than a commit whose keys are not known.
 func (c *Client) awaitInvalidation(ctx context.Context, tid tidemark.TID) {
-	if s := c.currentSession(); s != nil && len(s.heeded) > 0 && !c.cache.off() {
+	if s := c.currentSession(); s != nil && len(s.heeded) > 0 && c.ticket().cursor < tid {
 		// A narrowed stream may have nothing to say of it.
 		s.wanted.raise()
 	}
