@@ -24,13 +24,14 @@ export interface Preference {
 export async function dial(network: Network, query: Query, first: Preference, life: AbortSignal, signal = life): Promise<Stream> {
   const { servers, patience } = network;
   const plan = first.polls ? [["polls"] as const, ...rounds] : rounds;
-  const tries = new Set<Scope>();
+  const tries = new Map<Scope, string>();
   const bell = new Bell();
   const failures = new Map<string, unknown>();
   let winner: Stream | undefined;
   const start = async (server: string, transports: readonly Transport[]): Promise<void> => {
     const scope = new Scope(life);
-    tries.add(scope);
+    tries.set(scope, server);
+    failures.delete(server);
     try {
       const stream = await network.credentials.use(scope.signal, (token) => openAny(server, token, query, transports, scope));
       if (!winner) {
@@ -49,12 +50,14 @@ export async function dial(network: Network, query: Query, first: Preference, li
     for (const transports of plan) {
       for (let i = 0; i < servers.length && !winner; i++) {
         const server = servers[(first.server + i) % servers.length] ?? "";
-        if (failures.has(server)) continue;
+        // Where one try has failed and another hangs, a balancer may have a third node.
+        if (failures.has(server) && ![...tries.values()].includes(server)) continue;
         void start(server, transports);
         await bell.until(() => winner !== undefined || failures.has(server), signal, patience);
       }
     }
-    await bell.until(() => winner !== undefined || tries.size === 0, signal, deadline - now());
+    // A server that has failed may be back sooner than one that is silent.
+    await bell.until(() => winner !== undefined || tries.size === 0, signal, failures.size > 0 ? 2000 : deadline - now());
     if (winner) return winner;
     const errors = [...failures.values()];
     throw errors.find(isRefusal) ?? errors[0] ?? new NoReply(`no reply from ${servers.join(" or ")}`);
@@ -62,7 +65,7 @@ export async function dial(network: Network, query: Query, first: Preference, li
     winner?.life.end();
     throw error;
   } finally {
-    for (const scope of tries) scope.end();
+    for (const scope of tries.keys()) scope.end();
   }
 }
 

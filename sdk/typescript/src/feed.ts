@@ -56,6 +56,7 @@ export class Feed {
   #server = 0;
   #snapshotParts = 0;
   #examined: Stream | undefined;
+  #irreplaceable: Stream | undefined;
   #successor: { stream: Stream; from: Position | undefined; covered: (() => void) | undefined } | undefined;
   #syncsSent = 0;
   #syncsAnswered = 0;
@@ -183,7 +184,8 @@ export class Feed {
       signal,
     );
     // A websocket that is bringing a backlog, or waits for its reader, is not hung.
-    if (signal.aborted || !stream.awaited || (stream.socket && now() - stream.heard < patience / 2)) return successor.life.end();
+    if (signal.aborted || this.#irreplaceable === stream || !stream.awaited || (stream.socket && now() - stream.heard < patience / 2))
+      return successor.life.end();
     this.#successor = { stream: successor, from, covered };
     stream.life.end(new NoReply(`${stream.server} is slow to answer`));
   }
@@ -225,8 +227,14 @@ export class Feed {
           decode<Replay>(await finish(await begin(stream.server, token, request, signal), signal), "transactions", "last_tid"),
         );
       } catch (error) {
-        if (hasCode(error, "verify_required")) stream.life.end(error);
-        throw error;
+        if (!hasCode(error, "verify_required")) throw error;
+        const { reason, lastTid = 0 } = error;
+        // Only this stream can bring that much: another would be refused too.
+        if (reason === "too_old") this.#irreplaceable = stream;
+        else stream.life.end(error);
+        await this.bell.until(() => this.cursor >= lastTid, signal);
+        this.#irreplaceable = undefined;
+        return;
       }
       checkFresh(page.last_tid, since);
       const owed = page.transactions.at(-1)?.tid ?? 0;

@@ -1,5 +1,5 @@
 import { newIdempotencyKey } from "./commit.js";
-import { describe, hasCode, TidemarkError } from "./errors.js";
+import { describe, hasCode, NoReply, TidemarkError } from "./errors.js";
 import { decode } from "./http.js";
 import type { CallOptions } from "./options.js";
 import { send } from "./retry.js";
@@ -104,7 +104,10 @@ export class Lease {
     for (let turn = 0; !this.signal.aborted && !scope.signal.aborted; turn++) {
       const server = network.servers[(first + turn) % network.servers.length] ?? "";
       const sent = stopwatch();
-      send(network, server, renewal(this.id), scope.signal)
+      const request = new Scope(scope.signal);
+      void sleep(Math.min(network.timeout + 1000, this.ttl), request.signal).then(() => request.end(new NoReply(`${server} is silent`)));
+      send(network, server, renewal(this.id), request.signal)
+        .finally(() => request.end())
         .then((reply) => {
           decode<{ expires_at: string }>(reply, "expires_at");
           this.#checkClock();

@@ -31,8 +31,16 @@ export async function fetchObject(
   signal: AbortSignal | undefined,
 ): Promise<Loaded | undefined> {
   checkKey(key);
+  const { cursor, floor, streams, resets } = session.cache.ticket();
+  // A request that was sent before the client learned something may bring what is older than that.
+  const name = `${cursor} ${floor} ${streams} ${resets} ${before} ${key}`;
+  const answer = await session.loads.share(name, signal, (signal) => ask(session, key, before, signal));
+  return answer.bytes && loaded(answer, answer.bytes, false);
+}
+
+function ask(session: Session, key: string, before: number | undefined, signal: AbortSignal): Promise<Answer> {
   const { cache } = session;
-  const answer = await session.call({ signal }, async (send) => {
+  return session.call({ signal }, async (send) => {
     const ticket = cache.ticket();
     const fresh = { known_tid: ticket.cursor, min_tid: ticket.floor };
     const escaped = encodeURIComponent(key);
@@ -46,7 +54,6 @@ export async function fetchObject(
     else cache.note(key, answer.nextTid);
     return answer;
   });
-  return answer.bytes && loaded(answer, answer.bytes, false);
 }
 
 /** Returns undefined if a proxy has dropped the headers that tie the reply to the key and its size. */

@@ -4,7 +4,7 @@ import type { StoredObject } from "./objects.js";
 import { type CallOptions, demand } from "./options.js";
 import { Replica } from "./replica.js";
 import type { Follower, Session } from "./session.js";
-import { now, onAbort } from "./waiting.js";
+import { abortable, now, onAbort } from "./waiting.js";
 
 export interface MirrorOptions extends CallOptions {
   /** The memory that it may take; 256 MiB by default. Past that it fails with `too_large`. */
@@ -66,7 +66,16 @@ export class Mirror implements MirrorSnapshot {
     const replica = mirror.#replica;
     replica.feed.start();
     await replica.feed.ready(signal);
-    await replica.feed.bell.until(() => replica.version > 0, replica.feed.life.signal);
+    try {
+      await abortable(
+        replica.feed.bell.until(() => replica.version > 0, replica.feed.life.signal),
+        signal,
+      );
+    } catch (error) {
+      mirror.close();
+      throw error;
+    }
+    if (replica.feed.cursor < session.cache.floor) await mirror.#expect(session.cache.floor, true);
     return mirror;
   }
 

@@ -59,7 +59,7 @@ export class Replica implements Subscriber {
 
   /** Whether `objects` is the state at the cursor. */
   get whole(): boolean {
-    return this.#draft === undefined;
+    return this.#draft === undefined && this.#snapshot === undefined;
   }
 
   checkpoint(): () => void {

@@ -38,10 +38,10 @@ const mostCopies = 4;
  * Calls `attempt` until it succeeds, fails for good, or has met nothing but failures and silence for the timeout.
  * One that is silent stays open while a copy is sent, since it may only be slow.
  */
-export async function retry<T>(network: Network, feed: Feed, call: Call, attempt: (send: Send) => Promise<T>): Promise<T> {
+export async function retry<T>(network: Network, feed: Feed, call: Call, began: number, attempt: (send: Send) => Promise<T>): Promise<T> {
   const { timeout, patience } = network;
   const scope = new Scope(network.life, call.signal);
-  const began = now();
+
   const copies = new Set<Copy>();
   const bell = new Bell();
   // fetch does not tell how far a body has come, so a large one is given time to travel.
@@ -49,12 +49,15 @@ export async function retry<T>(network: Network, feed: Feed, call: Call, attempt
   const travel = size > 16 << 10 ? Math.max(Math.min(size / 16, 16_000), size / 256) : 0;
   let outcome: { value: T } | { error: unknown } | undefined;
   let failure: unknown;
+  let asked = began;
   let latest: Stream | undefined;
-  let [doubts, pause, due, alive, probed] = [0, 5, began, began, began];
+  let [doubts, pause, due, alive, probed] = [0, 5, began, began, now()];
 
   const launch = (stream: Stream): void => {
     const copy: Copy = { scope: new Scope(scope.signal), stream, heard: began };
-    const [oldest] = copies;
+    // The first has the best chance if the work is merely long, unless its node has been left.
+    const [first, second] = copies;
+    const oldest = first?.stream.server === stream.server ? second : first;
     if (oldest && copies.size >= mostCopies) {
       copies.delete(oldest);
       oldest.scope.end();
@@ -104,7 +107,8 @@ export async function retry<T>(network: Network, feed: Feed, call: Call, attempt
         probed = now();
         feed.examine(true);
         // A failure shows that the call is not merely slow.
-        if (call.slow && failure === undefined) {
+        if (call.slow && failure === undefined && now() - asked >= timeout / 4) {
+          asked = now();
           send(network, stream.server, { path: "/v1/status" }, scope.signal)
             .then((reply) => {
               decode<{ store_id: string }>(reply, "store_id");

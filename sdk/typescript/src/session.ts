@@ -3,9 +3,11 @@ import { Credentials } from "./credentials.js";
 import type { Network } from "./dial.js";
 import { hasCode, NoReply, TidemarkError } from "./errors.js";
 import { Feed, type Position, type Subscriber } from "./feed.js";
+import { Gate } from "./gate.js";
 import { checkFresh, decode, type Reply, type Request } from "./http.js";
 import { type ConnectOptions, settingsOf } from "./options.js";
 import { type Call, retry, type Send, send } from "./retry.js";
+import { SharedLoads } from "./shared.js";
 import type { Stream } from "./stream.js";
 import { ignore, Scope, sleep } from "./waiting.js";
 import type { Reset, Update } from "./wire.js";
@@ -23,8 +25,11 @@ export class Session implements Subscriber {
   readonly network: Network;
   readonly cache: Cache;
   readonly feed: Feed;
+  readonly loads = new SharedLoads();
   readonly mirrors = new Set<Follower>();
   readonly leases = new Set<Scope>();
+  readonly #reads = new Gate();
+  readonly #writes = new Gate();
 
   constructor(options: ConnectOptions) {
     const settings = settingsOf(options);
@@ -38,7 +43,9 @@ export class Session implements Subscriber {
   }
 
   call<T>(call: Call, attempt: (send: Send) => Promise<T>): Promise<T> {
-    return retry(this.network, this.feed, call, attempt);
+    // Writes may wait for locks, and must not keep reads waiting too.
+    const gate = call.write ? this.#writes : this.#reads;
+    return gate.pass(call.signal, (began) => retry(this.network, this.feed, call, began, attempt));
   }
 
   /** Keeps the cache and the mirrors from passing off anything older than a commit as current. */
