@@ -102,3 +102,33 @@ func TestExampleSubscribersAreReplicas(t *testing.T) {
 		})
 	}
 }
+
+func TestExampleOfFlagsIsLiveInTwoTabsAndAServiceThroughARestart(t *testing.T) {
+	t.Parallel()
+	address, page, program := "127.0.0.1:"+pgtest.FreePort(t), "127.0.0.1:"+pgtest.FreePort(t), filepath.Join(t.TempDir(), "flags")
+	at := func(s *settings.Node) { s.Listen = address }
+	n, editor := testnode.New(t, at), newBrowser(t)
+	if out, err := exec.Command("go", "build", "-o", program, "../examples").CombinedOutput(); err != nil {
+		t.Fatalf("%v: %s", err, out)
+	}
+	background(t, exec.Command(program, "-server", address, "-listen", page))
+	testnode.Eventually(t, "the service runs", func() bool { return testnode.Dial(t, "http://"+page).Get("/greeting").Status == 200 })
+	tab, closeTab := chromedp.NewContext(editor.ctx)
+	defer closeTab()
+	viewer := browser{t, tab}
+	for _, b := range []browser{editor, viewer} {
+		b.do(chromedp.Navigate("http://" + page))
+		b.sees("#state", "Live")
+	}
+	editor.run(`document.querySelector("[name=loud]").click()`)
+	viewer.sees("label:has(:checked)", "loud")
+	viewer.sees("output", "HELLO!\n")
+
+	n.Stop()
+	viewer.sees("#state", "out of date")
+	viewer.sees("output", "HELLO! (by the last flags")
+	testnode.Start(t, n.Database, at)
+	editor.sees("#state", "Live")
+	editor.run(`document.querySelector("[name=loud]").click()`)
+	viewer.sees("output", "Hello.\n")
+}

@@ -51,7 +51,7 @@ func delivery(ctx context.Context, d time.Duration, subscribe func(context.Conte
 
 func subscribeTidemark(address string) func(context.Context) func() error {
 	return func(ctx context.Context) func() error {
-		conn, _, err := websocket.Dial(ctx, "ws://"+address+"/v1/invalidations/stream?prefix=watched", nil)
+		conn, _, err := websocket.Dial(ctx, "ws://"+address+"/v1/invalidations/stream?key=watched&values=true", nil)
 		check(err)
 		return func() error {
 			for {

@@ -15,6 +15,7 @@ import (
 	"regexp"
 	"strconv"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/jackc/pgx/v5/pgxpool"
@@ -142,10 +143,13 @@ func compareAll(ctx context.Context, s *servers) {
 	compare("transactions of 100 keys, 8 goroutines", onClient(8, func(ours *client.Client) error { return hundred(ours, rand.IntN(keys)) }), by(8, func() error { return etcdHundred(rand.IntN(keys)) }))
 	compare("turns of a lock, 16 rivals", func() result { return contend(func() contender { return tidemarkRival(ctx, s.node) }) },
 		func() result { return contend(func() contender { return etcdRival(ctx, s.etcd) }) })
+	// It comes last, since its keys would change the other rows.
+	filled := sync.OnceFunc(func() { fillMirrored(ctx, s, rival) })
+	defer compare("keys into a mirror of 100,000", func() result { filled(); return mirrorTidemark(ctx, s) }, func() result { return mirrorEtcd(ctx, rival) })
 
 	s.startOtherNode(ctx)
 	for _, from := range [][2]string{{"the same node", s.node}, {"another node", s.otherNode}} {
-		compare("deliveries to 1,000 subscribers of "+from[0], func() result {
+		compare("deliveries with values to 1,000 subscribers of "+from[0], func() result {
 			return delivery(ctx, *round, subscribeTidemark(from[1]), func() error { return request(ctx, http.MethodPut, s.node+"/v1/objects/watched", newValue()) })
 		}, func() result {
 			return delivery(ctx, *round, subscribeEtcd(s.etcd), func() error { return failure(rival.Put(ctx, "watched", string(newValue()))) })
