@@ -62,14 +62,15 @@ export class Cache {
 
   /** Takes in a revision that was current at its `asOf`. */
   put(ticket: Ticket, entry: Entry): void {
-    const { key, tid } = entry;
+    const { key, tid, size, contentType, lease, bytes, asOf } = entry;
     this.note(key, tid);
     const changed = this.#changed[slot(key)] ?? 0;
     // If the stream has passed the revision without mentioning it, that is of a lost history.
     const lost = ticket.cursor < tid && tid <= this.cursor && changed < tid;
-    const outdone = changed > entry.asOf || (this.#ahead.get(key) ?? 0) > tid;
-    if (ticket.streams === this.#streams && ticket.resets === this.resets && key.startsWith(this.#scope) && !lost && !outdone)
-      this.#entries?.set(key, entry);
+    const outdone = changed > asOf || (this.#ahead.get(key) ?? 0) > tid;
+    if (ticket.streams !== this.#streams || ticket.resets !== this.resets || !key.startsWith(this.#scope) || lost || outdone) return;
+    // Entries made by spreading differ in shape, which makes every hit slower.
+    this.#entries?.set(key, { key, tid, size, contentType, lease, bytes, asOf });
   }
 
   /** Keeps older revisions of a key from being served, if the stream has yet to tell of a tid that changed it. */

@@ -10,6 +10,8 @@ export interface Network extends Settings {
   readonly credentials: Credentials;
   /** Ends when the client is closed. */
   readonly life: AbortSignal;
+  /** A running mean of the milliseconds that loads have taken. */
+  latency: number;
 }
 
 /** What is tried on each server, a round at a time. A proxy that holds replies back may hold a handshake's too, so some rounds go without. */

@@ -63,7 +63,9 @@ export async function retry<T>(network: Network, feed: Feed, call: Call, began: 
       oldest.scope.end();
     }
     copies.add(copy);
-    [latest, due] = [stream, now() + patience * copies.size + travel];
+    // Where all answers are slow, copies would only add to the cause.
+    const [sent, wait] = [now(), Math.max(patience, Math.min(3 * network.latency, timeout / 3))];
+    [latest, due] = [stream, sent + wait * copies.size + travel];
     doubts++;
     attempt((request) =>
       send(network, stream.server, request, copy.scope.signal, () => {
@@ -73,6 +75,7 @@ export async function retry<T>(network: Network, feed: Feed, call: Call, began: 
       .then(
         (value) => {
           outcome = { value };
+          if (!call.slow) network.latency += (now() - sent - network.latency) / 4;
         },
         (error: unknown) => {
           if (copy.scope.signal.aborted) return;

@@ -33,7 +33,7 @@ export class Session implements Subscriber {
 
   constructor(options: ConnectOptions) {
     const settings = settingsOf(options);
-    this.network = { ...settings, credentials: new Credentials(options.token, settings.timeout), life: this.life.signal };
+    this.network = { ...settings, credentials: new Credentials(options.token, settings.timeout), life: this.life.signal, latency: 0 };
     this.cache = new Cache(settings.cacheSize);
     this.feed = new Feed(this.network, this);
     // A node that has failed this feed has probably failed the others.

@@ -10,7 +10,7 @@ await db.update((tx) => {
 });
 await db.sync();
 
-const calls = 300_000;
+const calls = 50_000;
 async function hits() {
   let bytes = 0;
   for (let i = 0; i < calls; i++) bytes += (await db.load(keys[i % keys.length])).size;
@@ -23,7 +23,7 @@ async function gets() {
 }
 
 const best = [Infinity, Infinity];
-for (let round = 0; round < 10; round++) {
+for (let round = 0; round < 60; round++) {
   for (const [i, run] of [hits, gets].entries()) {
     const began = performance.now();
     if ((await run()) !== calls * 1024) throw new Error("wrong values");

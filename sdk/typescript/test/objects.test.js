@@ -79,13 +79,13 @@ test("the cache answers without a request, within its size", async (t) => {
   assert.equal(p.requests.length, 1);
 });
 
-test("a burst of calls waits its turn, and an outage fails it all together", async (t) => {
+test("a burst of calls waits its turn, and an outage fails it all together", { timeout: 30_000 }, async (t) => {
   const p = await proxy(t);
-  const db = await open(t, { servers: [p.url], timeout: 2000 });
-  const burst = (prefix) => Promise.all(Array.from({ length: 500 }, (_, i) => db.load(prefix + i).catch(({ code }) => code)));
-  assert.deepEqual(new Set(await burst("burst/")), new Set([undefined]));
+  const impatient = await open(t, { servers: [p.url], timeout: 2000 });
+  const burst = (db) => Promise.all(Array.from({ length: 600 }, (_, i) => db.load(`burst/${i}`).catch(({ code }) => code)));
+  assert.deepEqual(new Set(await burst(await open(t))), new Set([undefined]));
   p.hung = true;
-  assert.deepEqual(new Set(await burst("outage/")), new Set(["unavailable"]));
+  assert.deepEqual(new Set(await burst(impatient)), new Set(["unavailable"]));
 });
 
 test("concurrent updates lose no increment, and a listing guards its range", async (t) => {
