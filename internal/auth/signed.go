@@ -3,6 +3,7 @@ package auth
 import (
 	"context"
 	"crypto/sha256"
+	"errors"
 	"fmt"
 	"log/slog"
 	"net/http"
@@ -109,7 +110,7 @@ func (s *Signed) verify(ctx context.Context, token []byte) ([]byte, *signingKey,
 	// Even a known id may have been given to a new key.
 	if unread := s.keys.awaitReading(ctx); unread == nil {
 		return s.tryKeys(token, id, algorithm)
-	} else if id == "" || err == errUnknownKey {
+	} else if id == "" || errors.Is(err, errUnknownKey) {
 		err = unread
 	}
 	return nil, nil, err
