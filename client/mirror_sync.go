@@ -52,7 +52,8 @@ func (m *Mirror) owe(tid tidemark.TID, at time.Duration) {
 // sync returns when the mirror has been confirmed after began, or has ended. One that is still loading is left stale instead.
 func (m *Mirror) sync(ctx context.Context, began time.Duration) error {
 	defer m.owe(latest, began)
-	confirmed := func() bool { return m.confirmed > began || m.err != nil }
+	// A stream that confirms it may be ending with its session, as after a restore.
+	confirmed := func() bool { return m.confirmed > began && m.source != nil && m.source.life.Err() == nil || m.err != nil }
 	if !m.isLoaded() || m.await(ctx, 0, confirmed) {
 		return nil
 	}
