@@ -2,10 +2,13 @@
 //   node subscribe.mjs ws://127.0.0.1:8100 flags/      (Node 20 needs --experimental-websocket)
 // Given an http address it uses a browser's EventSource, for where websockets do not pass.
 
-export function replicate({ server, prefix = "", token, onChange }, copy = { objects: new Map(), cursor: {}, slack: 1 }) {
+// token is a function, so that each connection can have a fresh one. An EventSource takes only a signed token.
+export async function replicate({ server, prefix = "", token, onChange }, copy = { objects: new Map(), cursor: {}, slack: 1 }) {
   const query = new URLSearchParams({ prefix, values: true, snapshot: true, ...copy.cursor });
+  const secret = await token?.();
   const url = `${server.replace(/\/$/, "")}/v1/invalidations/stream?${query}`;
-  const source = url.startsWith("ws") ? new WebSocket(url, ["tidemark", ...(token ? [`tidemark.token.${token}`] : [])]) : new EventSource(url);
+  const source = url.startsWith("ws") ? new WebSocket(url, ["tidemark", ...(secret ? [`tidemark.token.${secret}`] : [])])
+    : new EventSource(secret ? `${url}&access_token=${secret}` : url);
   let hello, gathered = new Map(), live = false, silence = setTimeout(reconnect, 10000);
 
   function reconnect(why) {
@@ -40,5 +43,5 @@ export const describe = (objects, live) => `${live ? "live" : "stale"} ${JSON.st
 
 if (globalThis.process?.argv[1]?.endsWith("subscribe.mjs")) {
   const [server = "ws://127.0.0.1:8100", prefix] = process.argv.slice(2);
-  replicate({ server, prefix, token: process.env.TIDEMARK_TOKEN, onChange: (objects, live) => console.log(describe(objects, live)) });
+  replicate({ server, prefix, token: () => process.env.TIDEMARK_TOKEN, onChange: (objects, live) => console.log(describe(objects, live)) });
 }

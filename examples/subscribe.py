@@ -38,6 +38,8 @@ async def replicate(server, prefix, token, on_change):
         except (OSError, asyncio.TimeoutError, websockets.WebSocketException) as error:
             # A long message on a slow link looks like silence, so each silence doubles the patience until a bookmark gets through.
             slack *= 2 if isinstance(error, asyncio.TimeoutError) else 1
+            if isinstance(error, websockets.InvalidHandshake) and " 40" in str(error):
+                raise  # The request or its token is refused, which waiting will not mend.
             on_change(objects, False)
             await asyncio.sleep(0.5)
 

@@ -8,7 +8,6 @@ import (
 	"errors"
 	"io"
 	"slices"
-	"time"
 
 	"github.com/go-json-experiment/json/jsontext"
 
@@ -39,7 +38,7 @@ func (x *exchange) changes(maxSize int64) *replica.Changes {
 	if maxSize == replica.NoValues {
 		return nil
 	}
-	return x.api.config.Replica.Changes(x.api.config.Follower.View().Epoch, maxSize, time.Now())
+	return x.api.config.Replica.Changes(maxSize)
 }
 
 // writeTransaction adds changes with their values to the JSON that begins a transaction, and ends that.
@@ -103,9 +102,6 @@ func (c *counter) Write(p []byte) (int, error) {
 func (x *exchange) sendTransactions(
 	all []tidemark.Transaction, values *replica.Changes, gone func() error, describe func(tidemark.Transaction) any, rest func(sent int) any,
 ) error {
-	if err := x.reserve(transferMemory); err != nil {
-		return err
-	}
 	for i := range all {
 		values.Expect(&all[i])
 	}

@@ -2,8 +2,10 @@ package httpapi
 
 import (
 	"net/http"
+	"time"
 
 	"github.com/tidemark-db/tidemark"
+	"github.com/tidemark-db/tidemark/internal/replica"
 	"github.com/tidemark-db/tidemark/internal/wire"
 	"github.com/tidemark-db/tidemark/invalidations"
 	"github.com/tidemark-db/tidemark/pg"
@@ -97,5 +99,8 @@ func (a *API) erase(x *exchange) error {
 	a.config.Logger.Info("erased", "key", request.Key, "revisions", erased, "identity", x.grant.Identity)
 	// This node may hold a revision that it has yet to hear has ended.
 	_, _ = a.config.Follower.Sync()
+	if erased > 0 {
+		time.Sleep(replica.PastTerm)
+	}
 	return reply(x, http.StatusOK, wire.Erased{Erased: erased})
 }

@@ -23,6 +23,8 @@ var errCut = tidemark.ErrUnavailable.Errorf("what was being sent has been packed
 // that is larger has a message to itself, which is sent as it is written.
 type parcel struct {
 	stream *stream
+	// life is the stream's, which one message can outlast by far.
+	life context.Context
 	// head begins each message.
 	head string
 	// data is the next message, without its end. The open element begins at start, and resume belongs to the one before.
@@ -39,9 +41,9 @@ const parcelTail = "]}"
 // parcels lends buffers, so that an idle subscriber holds none.
 var parcels = sync.Pool{New: func() any { return new(parcel) }}
 
-func newParcel(s *stream, head string) *parcel {
+func newParcel(life context.Context, s *stream, head string) *parcel {
 	p, _ := parcels.Get().(*parcel)
-	p.stream, p.head = s, head
+	p.life, p.stream, p.head = life, s, head
 	return p
 }
 
@@ -75,7 +77,9 @@ func (p *parcel) add(tid *tidemark.TID, write func(io.Writer) error) error {
 }
 
 func (p *parcel) Write(text []byte) (_ int, err error) {
-	if p.long != nil {
+	if p.life.Err() != nil {
+		return 0, errCut
+	} else if p.long != nil {
 		return p.long.Write(text)
 	}
 	// The last message of a snapshot gets a head that is one byte longer.
@@ -132,7 +136,7 @@ func (s *stream) invalidate(ctx context.Context, pending []*invalidations.Invali
 	for i := 0; i < len(pending) && s.values != nil; i++ {
 		s.values.Expect(&pending[i].Transaction)
 	}
-	p := newParcel(s, `{"type":"invalidate","transactions":[`)
+	p := newParcel(ctx, s, `{"type":"invalidate","transactions":[`)
 	defer p.close()
 	for _, i := range pending {
 		if err = p.add(&i.TID, func(w io.Writer) error {
@@ -151,31 +155,42 @@ func (s *stream) invalidate(ctx context.Context, pending []*invalidations.Invali
 	return cmp.Or(p.flush(), err)
 }
 
+func (p *parcel) addPage(page *replica.Page) error {
+	s := p.stream
+	// A long search among deleted keys must not look like a dead peer.
+	if time.Since(s.sentAt) > s.x.api.config.Settings.HeartbeatInterval {
+		if len(p.data) == 0 {
+			p.data = append(p.data, p.head...)
+		}
+		if err := p.flush(); err != nil {
+			return err
+		}
+	}
+	for _, o := range page.Objects {
+		if err := p.add(nil, func(w io.Writer) error { return s.x.writeShared(w, o) }); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
 // sendSnapshot sends the state of the selected keys at a view.
 func (s *stream) sendSnapshot(ctx context.Context, view *invalidations.View) error {
 	head := `{"type":"snapshot","tid":` + view.TID.String()
-	p := newParcel(s, head+`,"more":true,"objects":[`)
+	p := newParcel(ctx, s, head+`,"more":true,"objects":[`)
 	defer p.close()
-	for scan := pg.NewScan(s.filter.Prefixes, s.filter.Keys); !scan.Done(); {
-		page, err := s.x.api.config.Replica.Page(ctx, view, scan, s.maxSize)
-		if ctx.Err() != nil {
-			return context.Cause(ctx)
-		} else if err != nil {
-			// A second snapshot on this stream could be taken for the rest of the first.
-			return errCut
-		}
-		for _, o := range page.Objects {
-			if err := p.add(nil, func(w io.Writer) error { return s.x.writeShared(w, o) }); err != nil {
-				return errCut
+	source := s.x.api.config.Replica
+	like := source.Like(view, s.filter)
+	for _, scan := range pg.Scans(s.filter.Prefixes, s.filter.Keys) {
+		for !scan.Done() {
+			page, err := source.Page(ctx, like, scan, s.maxSize)
+			if err == nil {
+				scan, err = page.Rest, p.addPage(page)
 			}
-		}
-		// A long search among deleted keys must not look like a dead peer.
-		if scan = page.Rest; !scan.Done() && time.Since(s.sentAt) > s.x.api.config.Settings.HeartbeatInterval {
-			if len(p.data) == 0 {
-				p.data = append(p.data, p.head...)
-			}
-			if err := p.flush(); err != nil {
-				return err
+			if err != nil || ctx.Err() != nil {
+				s.x.api.config.Logger.Debug("snapshot cut short", "request_id", s.x.id, "error", err)
+				// A second snapshot on this stream could be taken for the rest of the first.
+				return cmp.Or[error](context.Cause(ctx), errCut)
 			}
 		}
 	}

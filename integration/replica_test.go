@@ -249,6 +249,34 @@ func TestReplayAndLogHaveValuesInBoundedPagesButNoneThatIsErased(t *testing.T) {
 		`"text":"x"},{"space":"objects","key":"k","deleted":false,"packed":true}`)
 }
 
+func TestSlowSubscriberGetsNoValueThatWasErasedNorAnyAfterItsTokenHasEnded(t *testing.T) {
+	t.Parallel()
+	a, b := twoNodes(t, withTokens)
+	admin, secret := a.As(a.NewToken(auth.Admin, "")), a.NewToken(auth.Read, "")
+	// More than a connection's buffers hold.
+	const large = 24
+	for range large {
+		admin.Put("large", strings.Repeat("v", 1<<20))
+	}
+	last := admin.Put("k", "hunter2")
+	follow := func(token string) (*replica, *testnode.Stream) {
+		r := &replica{t: t, state: map[string]string{}, cursor: "&since=0"}
+		return r, r.connect(b.As(token), "max_size=2000000")
+	}
+	slow, stalled := follow(admin.Token)
+	revoked, cut := follow(secret)
+	fast, s := follow(admin.Token)
+	fast.reach(s, last)
+	admin.Put("k", "x")
+	erase(admin, "k")
+	slow.reach(stalled, last)
+	equal(t, "what the slow one got", slow.state["k"] == "hunter2", false)
+
+	token(t, a, "revoke", auth.TokenID(secret))
+	testnode.Eventually(t, "the node knows", func() bool { return b.As(secret).Get("/v1/status").Status == 401 })
+	equal(t, "the revoked one reads on to the end", revoked.reach(cut, last), false)
+}
+
 func TestSubscribersShareOneReadOfEachValue(t *testing.T) {
 	t.Parallel()
 	cost := func(subscribers int) int {
@@ -256,7 +284,11 @@ func TestSubscribersShareOneReadOfEachValue(t *testing.T) {
 			last := n.Post("/v1/commit", manyWrites("k", 300)).TID()
 			replicas, streams := make([]*replica, subscribers), make([]*testnode.Stream, subscribers)
 			for i := range replicas {
-				replicas[i] = &replica{t: t}
+				// Each finds the log longer, and half of them replay.
+				n.Do("PUT", "/v1/cache/bodies/unrelated?etag="+fmt.Sprint(i), "").Want(200)
+				if replicas[i] = (&replica{t: t, state: map[string]string{}}); i%2 == 1 {
+					replicas[i].cursor = "&since=0"
+				}
 				streams[i] = replicas[i].connect(n.Client, "prefix=k")
 			}
 			for range 3 {
@@ -272,5 +304,5 @@ func TestSubscribersShareOneReadOfEachValue(t *testing.T) {
 			}
 		})
 	}
-	atMost(t, "rows read for twenty subscribers", cost(20), 3*cost(1))
+	atMost(t, "rows read for twenty subscribers", cost(20), 3*cost(2))
 }

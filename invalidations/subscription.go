@@ -3,6 +3,7 @@ package invalidations
 import (
 	"cmp"
 	"context"
+	"slices"
 
 	"github.com/tidemark-db/tidemark"
 	"github.com/tidemark-db/tidemark/internal/wire"
@@ -82,6 +83,15 @@ func (f *Follower) subscribe(ctx context.Context, view *View, request Request) (
 	sub := &Subscription{Source: source, follower: f, filter: request.Filter, storeID: from.StoreID, cursor: from.TID, ready: make(chan struct{}, 1)}
 	f.subscribers.add(sub)
 	return sub, nil
+}
+
+// Untouched reports whether it is known that no change which passes a filter lies between two views.
+func (f *Follower) Untouched(filter Filter, from, to *View) bool {
+	f.mu.RLock()
+	defer f.mu.RUnlock()
+	entries, held := f.recent.after(from.TID)
+	return held && from.Epoch == to.Epoch && to.Epoch == f.View().Epoch && from.TID <= to.TID &&
+		!slices.ContainsFunc(entries, func(i *Invalidation) bool { return i.TID <= to.TID && slices.ContainsFunc(i.Changes, filter.matches) })
 }
 
 // Subscribers returns how many subscriptions are open.

@@ -67,15 +67,15 @@ func (s *Store) Values(ctx context.Context, at Cursor, listed []tidemark.Revisio
 	return found, err
 }
 
-// Scan is how far a read of all the objects in some spans has come. It is a value: a step returns the next.
+// Scan is what is left to read of the objects in a span. It is a value: a step returns the next.
 type Scan struct {
-	// rest is what is left to read, in order, and step how many revisions to look at next.
-	rest []bounds
+	bounds
+	// step is how many revisions to look at next.
 	step int
 }
 
-// NewScan begins a scan of the objects that have one of some prefixes or keys.
-func NewScan(prefixes []string, keys []tidemark.Key) Scan {
+// Scans returns, in order, the scans of the objects that have one of some prefixes or keys.
+func Scans(prefixes []string, keys []tidemark.Key) (scans []Scan) {
 	var all []bounds
 	for _, prefix := range prefixes {
 		all = append(all, Span{Prefix: prefix}.bounds())
@@ -83,11 +83,14 @@ func NewScan(prefixes []string, keys []tidemark.Key) Scan {
 	for _, key := range keys {
 		all = append(all, bounds{string(key), after(string(key))})
 	}
-	return Scan{merge(all), 500}
+	for _, b := range merge(all) {
+		scans = append(scans, Scan{b, 500})
+	}
+	return scans
 }
 
 // Done reports whether nothing is left to read.
-func (s Scan) Done() bool { return len(s.rest) == 0 }
+func (s Scan) Done() bool { return s.low >= s.high }
 
 // scanSQL goes through $4 revisions in the order of the index, as usageSQL does. Its first row has
 // no tid, and has the last key that it looked at if there may be more.
@@ -111,8 +114,7 @@ const scanSQL = `
 // Step returns the next objects of a scan as they were at the cursor, in order. There may be none, though
 // the scan is not done. It fails with [ErrRewound] once a pack has passed the cursor.
 func (s *Store) Step(ctx context.Context, at Cursor, scan Scan, budget ValueBudget) (found []Revision, next Scan, err error) {
-	b := scan.rest[0]
-	found, head, err := readAt(ctx, s, at, scanObject, scanSQL, b.low, b.high, int64(at.TID), scan.step, budget.MaxSize, budget.Bytes)
+	found, head, err := readAt(ctx, s, at, scanObject, scanSQL, scan.low, scan.high, int64(at.TID), scan.step, budget.MaxSize, budget.Bytes)
 	if err == nil {
 		err = head.ReadableAt(at, Latest)
 	}
@@ -124,12 +126,12 @@ func (s *Store) Step(ctx context.Context, at Cursor, scan Scan, budget ValueBudg
 		spent += budget.cost(&found[i])
 	}
 	// The step keeps to about what the budget has room for.
-	next = Scan{scan.rest[1:], min(scan.step*5/4, 2000)}
+	next = Scan{step: min(scan.step*5/4, 2000)}
 	if spent >= budget.Bytes {
 		last, next.step = found[len(found)-1].Key, max(scan.step*3/4, 16)
 	}
 	if last != "" {
-		next.rest = append([]bounds{{after(string(last)), b.high}}, next.rest...)
+		next.bounds = bounds{after(string(last)), scan.high}
 	}
 	return found, next, nil
 }

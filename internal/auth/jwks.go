@@ -9,6 +9,7 @@ import (
 	"io"
 	"net/http"
 	"os"
+	"slices"
 	"time"
 
 	"github.com/lestrrat-go/jwx/v3/jwk"
@@ -74,14 +75,14 @@ func readBounded(r io.Reader) ([]byte, error) {
 	return text, err
 }
 
-// parseJWKS returns the keys that can check a signature, each under a name that changes if the key does.
+// parseJWKS returns the keys that can check a signature, each under a name that changes if the key does, and why others were skipped.
 // A published set may hold no secret, since whoever can fetch it could sign.
-func parseJWKS(text []byte, published bool) (map[string]jwk.Key, error) {
+func parseJWKS(text []byte, published bool) (_ map[string]jwk.Key, skipped, _ error) {
 	var set struct{ Keys []json.RawMessage }
 	if err := json.Unmarshal(toUTF8(text), &set); err != nil || set.Keys == nil {
-		return nil, errors.New(`it is not a JWKS, which is JSON like {"keys": [{"kty": "EC", ...}]}`)
+		return nil, nil, errors.New(`it is not a JWKS, which is JSON like {"keys": [{"kty": "EC", ...}]}`)
 	} else if len(set.Keys) > maxKeys {
-		return nil, fmt.Errorf("it holds %d keys: the limit is %d", len(set.Keys), maxKeys)
+		return nil, nil, fmt.Errorf("it holds %d keys: the limit is %d", len(set.Keys), maxKeys)
 	}
 	keys := map[string]jwk.Key{}
 	var faults []error
@@ -94,19 +95,22 @@ func parseJWKS(text []byte, published bool) (map[string]jwk.Key, error) {
 		if use, _ := key.KeyUsage(); use != "" && use != jwk.ForSignature.String() {
 			continue
 		}
+		if operations, limited := key.KeyOps(); limited && !slices.Contains(operations, jwk.KeyOpVerify) && !slices.Contains(operations, jwk.KeyOpSign) {
+			continue
+		}
 		id, _ := key.KeyID()
 		algorithm, _ := key.Algorithm()
 		thumbprint, err := key.Thumbprint(crypto.SHA256)
 		if err != nil {
-			return nil, err
+			return nil, nil, err
 		}
 		keys[fmt.Sprintf("%x %v %s", thumbprint, algorithm, id)] = key
 	}
 	// An issuer may publish kinds of key that are unknown here, beside those that it signs with.
 	if len(faults) > 0 && len(faults) == len(set.Keys) {
-		return nil, faults[0]
+		return nil, nil, faults[0]
 	}
-	return keys, nil
+	return keys, errors.Join(faults...), nil
 }
 
 func parseKey(text []byte, published bool) (jwk.Key, error) {

@@ -102,9 +102,11 @@ func (k *keyring) refresh(ctx context.Context) error {
 	if err != nil || k.text != nil && bytes.Equal(text, k.text) {
 		return err
 	}
-	parsed, err := parseJWKS(text, k.published)
+	parsed, skipped, err := parseJWKS(text, k.published)
 	if err != nil {
 		return err
+	} else if skipped != nil {
+		k.logger.Warn("some of --jwt-keys cannot be used", "error", skipped)
 	}
 	previous, keys := k.current(), map[string]*signingKey{}
 	for name, key := range parsed {

@@ -22,22 +22,24 @@ type change struct {
 	read time.Time
 }
 
+func (c *change) size() int { return 300 + cap(c.JSON) }
+
+func (c *change) fresh() bool { return c != nil && time.Since(c.read) < PastTerm }
+
 // Changes gives one subscriber the values of the writes in some transactions. It is for one goroutine.
 type Changes struct {
 	source  *Source
 	epoch   uint64
 	maxSize int64
-	// began is when the subscriber asked. It gets nothing that was read before, since a value may have been erased in between.
-	began time.Time
 
 	// wanted are the writes that are yet to be taken, and ready what the last read found.
 	wanted []tidemark.Revision
 	ready  map[changeID]*change
 }
 
-// Changes returns a reader of values up to a size, in one of the follower's epochs.
-func (s *Source) Changes(epoch uint64, maxSize int64, began time.Time) *Changes {
-	return &Changes{source: s, epoch: epoch, maxSize: maxSize, began: began}
+// Changes returns a reader of values up to a size, for a subscription that is about to begin.
+func (s *Source) Changes(maxSize int64) *Changes {
+	return &Changes{source: s, epoch: s.follower.View().Epoch, maxSize: maxSize}
 }
 
 // HasValue reports whether a change is one that [Changes.Next] gives.
@@ -59,14 +61,15 @@ const readLength = 256
 func (c *Changes) Next(ctx context.Context) (Object, error) {
 	id := c.id(c.wanted[0])
 	found := c.ready[id]
-	if found == nil {
+	if !found.fresh() {
 		found, _ = c.source.changes.GetIfPresent(id)
 	}
-	for ; found == nil || found.read.Before(c.began); found = c.ready[id] {
+	if !found.fresh() {
 		var err error
 		if c.ready, err = once(ctx, c.source, fmt.Sprint("change", id), c.read); err != nil {
 			return Object{}, err
 		}
+		found = c.ready[id]
 	}
 	if c.wanted = c.wanted[1:]; len(c.wanted) == 0 {
 		c.wanted, c.ready = nil, nil
@@ -79,7 +82,7 @@ func (c *Changes) id(r tidemark.Revision) changeID { return changeID{c.epoch, c.
 func (c *Changes) read(ctx context.Context) (map[changeID]*change, error) {
 	s, began, first := c.source, time.Now(), c.id(c.wanted[0])
 	// Another read may have ended since this caller looked.
-	if found, _ := s.changes.GetIfPresent(first); found != nil && !found.read.Before(c.began) {
+	if found, _ := s.changes.GetIfPresent(first); found.fresh() {
 		return map[changeID]*change{first: found}, nil
 	}
 	revisions, err := s.store.Exact(ctx, c.wanted[:min(len(c.wanted), readLength)], budget(c.maxSize))

@@ -16,6 +16,7 @@ import (
 	"golang.org/x/sync/singleflight"
 
 	"github.com/tidemark-db/tidemark"
+	"github.com/tidemark-db/tidemark/invalidations"
 	"github.com/tidemark-db/tidemark/pg"
 )
 
@@ -24,30 +25,40 @@ const (
 	readBytes = 256 << 10
 	// largestShared is the size above which each subscriber reads a value for itself, a part at a time.
 	largestShared = 1 << 20
-	// What has been read is kept for others up to this size, for each of changes and snapshots, and this time.
-	sharedBytes = 32 << 20
-	sharedTerm  = 5 * time.Second
+	// What has been read is kept for others up to this size, for each of changes and snapshots.
+	sharedBytes  = 32 << 20
+	snapshotTerm = 5 * time.Second
 )
+
+// PastTerm is how long after it was read a change's value may be handed out. An erase leaves
+// nothing in the log for other nodes to go by, so it waits this long before it answers.
+const PastTerm = 500 * time.Millisecond
 
 // NoValues is the maxSize of a reader who wants none.
 const NoValues = -1
 
 // Source is a node's reader of values.
 type Source struct {
-	store   *pg.Store
-	reads   singleflight.Group
-	changes *otter.Cache[changeID, *change]
-	pages   *otter.Cache[string, *Page]
+	store    *pg.Store
+	follower *invalidations.Follower
+	reads    singleflight.Group
+	changes  *otter.Cache[changeID, *change]
+	pages    *otter.Cache[string, *Page]
+	// views are those of recent snapshots, by their filters.
+	views *otter.Cache[string, *invalidations.View]
 }
 
 // New returns a source, which must be closed.
-func New(store *pg.Store) *Source {
-	return &Source{store: store, changes: newShared[changeID](func(c *change) int { return 200 + len(c.JSON) }), pages: newShared[string]((*Page).size)}
+func New(store *pg.Store, follower *invalidations.Follower) *Source {
+	return &Source{
+		store: store, follower: follower, changes: newShared[changeID](PastTerm, (*change).size),
+		pages: newShared[string](snapshotTerm, (*Page).size), views: newShared[string](snapshotTerm, func(*invalidations.View) int { return sharedBytes / 1000 }),
+	}
 }
 
-func newShared[K comparable, V any](size func(V) int) *otter.Cache[K, V] {
+func newShared[K comparable, V any](term time.Duration, size func(V) int) *otter.Cache[K, V] {
 	return otter.Must(&otter.Options[K, V]{
-		MaximumWeight: sharedBytes, ExpiryCalculator: otter.ExpiryWriting[K, V](sharedTerm),
+		MaximumWeight: sharedBytes, ExpiryCalculator: otter.ExpiryWriting[K, V](term),
 		Weigher: func(_ K, value V) uint32 { return uint32(min(size(value), math.MaxInt32)) },
 	})
 }
@@ -56,6 +67,7 @@ func newShared[K comparable, V any](size func(V) int) *otter.Cache[K, V] {
 func (s *Source) Close() {
 	s.changes.StopAllGoroutines()
 	s.pages.StopAllGoroutines()
+	s.views.StopAllGoroutines()
 }
 
 // Object is a revision as the members of a JSON object, without the brace that ends it. It is shared, and must not be modified.

@@ -112,7 +112,7 @@ func (s *Server) assemble(ctx context.Context) (httpapi.Config, error) {
 	s.onClose(follower.Close)
 	config.Store, config.Follower, config.Objects = store, follower, objects.NewReader(store, follower, int64(node.NodeCacheSize))
 	s.onClose(config.Objects.Close)
-	config.Replica = replica.New(store)
+	config.Replica = replica.New(store, follower)
 	s.onClose(config.Replica.Close)
 
 	config.Resources = resourcecache.New(store, follower, node)
