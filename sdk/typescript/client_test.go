@@ -3,6 +3,7 @@ package typescript_test
 
 import (
 	"context"
+	"encoding/base64"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -59,12 +60,19 @@ func withTokens(s *settings.Node) { s.Auth = "token" }
 
 // stores starts what the JavaScript tests use, and describes it in JSON.
 func stores(t *testing.T) string {
-	first, guarded := testnode.New(t), testnode.New(t, withTokens)
+	secret, keys := strings.Repeat("s", 32), filepath.Join(t.TempDir(), "jwks.json")
+	jwks := fmt.Appendf(nil, `{"keys": [{"kty": "oct", "kid": "1", "k": %q}]}`, base64.RawURLEncoding.EncodeToString([]byte(secret)))
+	if err := os.WriteFile(keys, jwks, 0o600); err != nil {
+		t.Fatal(err)
+	}
+	first := testnode.New(t)
+	guarded := testnode.New(t, withTokens, func(s *settings.Node) { s.JWTKeys, s.JWTIssuer, s.JWTAudience = keys, "app", "tidemark" })
 	control := http.NewServeMux()
 	serveLocks(t, control, first.URL)
 	described := map[string]string{
 		"first": first.URL, "second": testnode.Start(t, first.Database).URL, "restorable": serveRestores(t, control),
 		"guarded": guarded.URL, "wideToken": guarded.NewToken(auth.Write, ""), "narrowToken": guarded.NewToken(auth.Write, "mine/"),
+		"secret": secret,
 	}
 	server := httptest.NewServer(control)
 	t.Cleanup(server.Close)

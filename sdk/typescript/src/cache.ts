@@ -88,6 +88,13 @@ export class Cache {
     this.unseen = Math.max(this.unseen, tid);
   }
 
+  /** Keeps all later reads from being older than what another stream has shown, which may be only a part of a commit. */
+  noteShown(tid: number, changes: readonly { key: string; tid?: number }[]): void {
+    if (tid <= this.cursor) return;
+    for (const change of changes) this.note(change.key, change.tid ?? tid);
+    this.noteUnseen(tid);
+  }
+
   raise(tid: number): void {
     this.floor = Math.max(this.floor, tid);
     this.#raises++;

@@ -1,3 +1,4 @@
+import { clock, roughClock } from "./clock.js";
 import { dial, type Network, type Preference } from "./dial.js";
 import { describe, hasCode, isRefusal, NoReply, TidemarkError } from "./errors.js";
 import { begin, checkFresh, decode, finish, type Query } from "./http.js";
@@ -37,6 +38,14 @@ export interface FeedOptions {
   readonly signal?: AbortSignal | undefined;
 }
 
+interface Successor {
+  readonly stream: Stream;
+  readonly from: Position | undefined;
+  readonly covered: (() => void) | undefined;
+  /** It takes over from a healthy stream, and counts as live from the start. */
+  readonly seamless?: boolean;
+}
+
 /** Follows the invalidations across streams, nodes and outages, with no gap and no repeat. */
 export class Feed {
   readonly life: Scope;
@@ -46,6 +55,8 @@ export class Feed {
   stream: Stream | undefined;
   /** Why there is none. */
   failure: unknown;
+  /** Set while streams are refused, and there is no hope of a better token. */
+  refusal: unknown;
   /** A time before which every commit is known to have been applied. */
   confirmed = -Infinity;
 
@@ -57,7 +68,10 @@ export class Feed {
   #snapshotParts = 0;
   #examined: Stream | undefined;
   #irreplaceable: Stream | undefined;
-  #successor: { stream: Stream; from: Position | undefined; covered: (() => void) | undefined } | undefined;
+  #successor: Successor | undefined;
+  /** Keeps the cursor still while a successor is opened from it. */
+  #hold: Promise<void> | undefined;
+  #refusedSince: number | undefined;
   #syncsSent = 0;
   #syncsAnswered = 0;
 
@@ -75,8 +89,10 @@ export class Feed {
 
   /** Whether what has been applied may be passed off as current. */
   get current(): boolean {
-    const { maxStaleness } = this.#network;
-    return this.stream !== undefined && (maxStaleness === Infinity || now() - this.confirmed <= maxStaleness);
+    const { stream, confirmed } = this;
+    // After a sleep or a freeze, the caller may run before any timer.
+    const time = roughClock();
+    return stream !== undefined && time <= stream.due && confirmed >= stream.lapsed && time - confirmed <= this.#network.maxStaleness;
   }
 
   start(): void {
@@ -110,6 +126,11 @@ export class Feed {
     return () => void this.#followers.delete(callback);
   }
 
+  /** Fails if waiting for a stream is of no use. A function may give a better token at any time. */
+  checkAdmitted(): void {
+    if (this.refusal && !this.#network.credentials.renewable) throw this.refusal;
+  }
+
   outage(): unknown {
     if (isRefusal(this.failure)) return this.failure;
     const message = `no server could be used for ${this.#network.timeout} ms: ${describe(this.failure ?? "no reply")}`;
@@ -128,6 +149,7 @@ export class Feed {
       // The answer may be behind a backlog, so the timeout runs from when that last moved.
       for (let moved = began, cursor = this.cursor; !done; ) {
         scope.signal.throwIfAborted();
+        this.checkAdmitted();
         const { stream } = this;
         if (this.cursor !== cursor && stream?.socket) [moved, cursor] = [now(), this.cursor];
         if (now() - moved >= timeout)
@@ -184,15 +206,43 @@ export class Feed {
       signal,
     );
     // A websocket that is bringing a backlog, or waits for its reader, is not hung.
-    if (signal.aborted || this.#irreplaceable === stream || !stream.awaited || (stream.socket && now() - stream.heard < patience / 2))
+    if (signal.aborted || this.#irreplaceable === stream || !stream.awaited || (stream.socket && clock() - stream.heard < patience / 2))
       return successor.life.end();
     this.#successor = { stream: successor, from, covered };
     stream.life.end(new NoReply(`${stream.server} is slow to answer`));
   }
 
+  /** Moves to a stream with the next token before a node ends this one. */
+  async #renew(stream: Stream): Promise<void> {
+    const { signal } = stream.life;
+    const { credentials, patience } = this.#network;
+    for (let tries = 0; tries < 3 && (await credentials.outlast(stream.token, signal)); tries++) {
+      const [from, covered] = [this.position, this.#subscriber.checkpoint?.()];
+      const holding = new Scope(signal);
+      this.#hold = sleep(patience, holding.signal);
+      try {
+        const preference = { server: this.#server, polls: stream.transport === "polls" };
+        const successor = await dial(this.#network, this.#query(), preference, this.life.signal, signal);
+        if (!signal.aborted && from?.tid === this.position?.tid) {
+          const { store_id, prefix, last_tid } = successor.hello;
+          const seamless = store_id === stream.hello.store_id && prefix === stream.hello.prefix && last_tid >= this.cursor;
+          this.#successor = { stream: successor, from, covered, seamless };
+          return stream.life.end(new NoReply("the stream's token has been replaced"));
+        }
+        successor.life.end();
+      } catch (error) {
+        if (isRefusal(error)) return;
+      } finally {
+        this.#hold = undefined;
+        holding.end();
+      }
+      await sleep(patience, signal);
+    }
+  }
+
   async #catchUp(stream: Stream, caller: AbortSignal): Promise<void> {
     const scope = new Scope(stream.life.signal, caller);
-    const [asked, covered] = [now(), this.#subscriber.checkpoint?.()];
+    const [asked, covered] = [clock(), this.#subscriber.checkpoint?.()];
     try {
       await (stream.socket ? this.#syncOnSocket(stream, scope.signal) : this.#syncByRequest(stream, scope.signal));
       scope.signal.throwIfAborted();
@@ -239,6 +289,7 @@ export class Feed {
       checkFresh(page.last_tid, since);
       const owed = page.transactions.at(-1)?.tid ?? 0;
       await this.bell.until(() => this.cursor >= owed, signal);
+      await this.#hold;
       signal.throwIfAborted();
       await this.#apply({ type: "bookmark", tid: page.last_tid }, stream);
       more = page.more;
@@ -265,21 +316,24 @@ export class Feed {
   async #run(): Promise<void> {
     const { signal } = this.life;
     for (let pause = 10; !signal.aborted; ) {
-      let [stream, covered] = [this.#successor?.stream, this.#successor?.covered];
+      let { stream, covered, seamless } = this.#successor ?? {};
       try {
         // A successor is of no use if the cursor has moved since it was opened.
-        if (!stream || this.#successor?.from?.tid !== this.position?.tid) {
+        if (!stream || this.#successor?.from?.tid !== this.position?.tid || stream.life.signal.aborted) {
           if (stream) this.#server = this.#network.servers.indexOf(stream.server);
           stream?.life.end();
+          this.#suspend();
+          [this.#successor, stream, seamless] = [undefined, undefined, false];
           covered = this.#subscriber.checkpoint?.();
           stream = await dial(this.#network, this.#query(), this.#preference(), signal);
         }
-        this.#successor = undefined;
+        this.#successor = this.#refusedSince = this.refusal = undefined;
         this.#server = this.#network.servers.indexOf(stream.server);
-        await this.#follow(stream, covered);
+        await this.#follow(stream, covered, seamless);
       } catch (error) {
-        this.failure = error;
-        if (this.#successor?.stream === stream) this.#successor = undefined;
+        if (!stream) this.#dialFailed(error);
+        // A poll is refused when its token expires, which says nothing of the next token.
+        else this.failure = isRefusal(error) ? new NoReply(`the stream was ended: ${describe(error)}`, { cause: error }) : error;
         if (!this.#successor) this.#server++;
       }
       stream?.life.end(this.failure ?? new NoReply("the stream was reset"));
@@ -288,40 +342,67 @@ export class Feed {
       if (!this.#successor) await sleep(pause * (0.5 + Math.random()), signal);
       pause = Math.min(2 * pause, 2 * this.#network.patience);
     }
+    this.#suspend();
+  }
+
+  #dialFailed(error: unknown): void {
+    const { credentials, timeout } = this.#network;
+    this.failure = error;
+    this.#refusedSince = isRefusal(error) ? (this.#refusedSince ?? now()) : undefined;
+    // A function may renew late. A token that is valid but too narrow is less likely to change, and a sync waits for the verdict.
+    let grace = 0;
+    if (credentials.renewable && hasCode(error, "unauthorized")) grace = Math.max(timeout, 5000);
+    if (credentials.renewable && hasCode(error, "forbidden")) grace = Math.min(timeout / 4, 2000);
+    this.refusal = this.#refusedSince !== undefined && now() - this.#refusedSince >= grace ? error : undefined;
+  }
+
+  #suspend(): void {
+    this.stream = undefined;
+    this.#announce();
   }
 
   /** Returns after a reset. */
-  async #follow(stream: Stream, covered: (() => void) | undefined): Promise<void> {
+  async #follow(stream: Stream, covered: (() => void) | undefined, seamless = false): Promise<void> {
     const { hello, life } = stream;
     life.signal.addEventListener("abort", () => {
-      if (this.stream !== stream) return;
-      this.stream = undefined;
+      if (this.stream !== stream || this.#successor?.seamless) return;
       this.failure = life.signal.reason;
-      this.#announce();
+      this.#suspend();
     });
     this.#syncsSent = this.#syncsAnswered = 0;
+    let live = false;
+    if (seamless) {
+      [this.stream, this.failure] = [stream, undefined];
+      void sleep(this.#network.patience, life.signal).then(() => {
+        if (!live && this.stream === stream) this.#suspend();
+      });
+    }
     await this.#subscriber.begin?.(stream);
     for (;;) {
       const message = await stream.read();
       if (message.type === "reset") {
-        this.stream = undefined;
-        this.#announce();
+        this.#suspend();
         this.position = await this.#subscriber.reset?.(message, stream);
         return;
       }
       if (message.type === "hello") throw new NoReply("the stream said hello twice");
+      if (this.#hold) await this.#hold;
+      life.signal.throwIfAborted();
       await this.#apply(message, stream);
       life.signal.throwIfAborted();
       if (message.type === "bookmark") this.#syncsAnswered = Math.max(this.#syncsAnswered, message.id ?? 0);
       const complete = message.type === "bookmark" || (message.type === "snapshot" && !message.more);
-      if (!this.stream && complete && message.tid >= hello.last_tid) {
+      if (!live && complete && message.tid >= hello.last_tid) {
+        live = true;
         covered?.();
         this.stream = stream;
         this.failure = undefined;
         this.confirmed = Math.max(this.confirmed, stream.asked);
         if (!this.current) this.examine();
         for (const callback of this.#followers) callback();
+        this.#renew(stream).catch(ignore);
       }
+      if (live && this.confirmed < stream.lapsed) this.examine();
       this.#announce();
     }
   }

@@ -1,4 +1,5 @@
 import { describe, type ErrorCode, fromProblem, NoReply, TidemarkError } from "./errors.js";
+import { checkUnicode } from "./keys.js";
 import type { Problem } from "./wire.js";
 
 export type Query = Record<string, string | number | boolean | readonly string[] | undefined>;
@@ -18,8 +19,13 @@ export interface Reply {
 }
 
 export function urlOf(server: string, path: string, query: Query = {}): string {
-  const pairs = Object.entries(query).flatMap(([name, value]) => [value ?? []].flat().map((one) => `${name}=${encodeURIComponent(one)}`));
+  const pairs = Object.entries(query).flatMap(([name, value]) => [value ?? []].flat().map((one) => `${name}=${escaped(String(one))}`));
   return server + path + (pairs.length > 0 ? `?${pairs.join("&")}` : "");
+}
+
+function escaped(text: string): string {
+  checkUnicode(text);
+  return encodeURIComponent(text);
 }
 
 /** Returns when the reply has begun. */
@@ -31,8 +37,9 @@ export async function begin(server: string, token: string, request: Request, sig
     ...request.headers,
   };
   const method = request.method ?? (body === undefined ? "GET" : "POST");
+  const url = urlOf(server, request.path, request.query);
   try {
-    return await fetch(urlOf(server, request.path, request.query), {
+    return await fetch(url, {
       method,
       headers,
       body,

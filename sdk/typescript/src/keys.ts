@@ -18,6 +18,12 @@ export function checkKey(key: string): void {
   }
 }
 
+/** Refuses a prefix or a bound with half a surrogate pair, which a URL cannot hold and JSON would turn into another character. */
+export function checkUnicode(text: string): void {
+  if (/\p{Cs}/u.test(text))
+    throw new TidemarkError("invalid_key", `${JSON.stringify(text).slice(0, 80)} is no part of a key: it has half a surrogate pair`);
+}
+
 /** Orders keys by their UTF-8 bytes, as the store does. `<` would put an emoji before U+E000. */
 export function compareKeys(a: string, b: string): number {
   for (let i = 0; i < a.length && i < b.length; i++) {

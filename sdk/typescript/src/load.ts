@@ -78,12 +78,17 @@ function answerOf(reply: Reply, key: string): Answer | undefined {
     key,
     tid,
     size: exists ? size : 0,
-    contentType: response.headers.get("Content-Type") ?? "",
+    contentType: fromHeader(response.headers.get("Content-Type") ?? ""),
     lease: response.headers.get("Tidemark-Lease") ?? undefined,
     bytes: exists ? body : undefined,
     asOf,
     nextTid: number("Tidemark-Next-Tid") || 0,
   };
+}
+
+/** fetch gives a character for each byte of a header, where a node sends UTF-8. */
+function fromHeader(text: string): string {
+  return /[\x80-\xff]/.test(text) ? new TextDecoder().decode(Uint8Array.from(text, (byte) => byte.charCodeAt(0))) : text;
 }
 
 /** Names the key in JSON, where no proxy merges its slashes. */

@@ -1,5 +1,5 @@
 import { type Commit, commit, newIdempotencyKey, writeOf } from "./commit.js";
-import { hasCode, isRefusal, isTransient, TidemarkError } from "./errors.js";
+import { hasCode, isTransient, TidemarkError } from "./errors.js";
 import { checkKey, longestKey, utf8 } from "./keys.js";
 import type { Lease } from "./lease.js";
 import { fetchObject } from "./load.js";
@@ -230,18 +230,23 @@ export class Lock {
   async #catchUp(): Promise<void> {
     const queue = this.#queue;
     const { feed } = queue;
-    const failure = (): unknown => feed.life.signal.reason ?? (this.#token === 0 && isRefusal(feed.failure) ? feed.failure : undefined);
     await feed.bell.until(
-      () => failure() !== undefined || (queue.version > 0 && queue.whole && feed.cursor >= this.#expected),
+      () => this.#failure() !== undefined || (queue.version > 0 && queue.whole && feed.cursor >= this.#expected),
       this.#wanted.signal,
     );
     this.#wanted.signal.throwIfAborted();
-    if (failure() !== undefined) throw failure();
+    if (this.#failure() !== undefined) throw this.#failure();
   }
 
   async #news(version: number): Promise<void> {
     const { feed } = this.#queue;
-    await feed.bell.until(() => this.#queue.version !== version || feed.life.signal.aborted, this.#wanted.signal);
+    await feed.bell.until(() => this.#queue.version !== version || this.#failure() !== undefined, this.#wanted.signal);
+  }
+
+  /** Why the queue will not be heard of again. A holder goes on, since its lease decides how long it may. */
+  #failure(): unknown {
+    const { feed } = this.#queue;
+    return feed.life.signal.reason ?? (this.#token === 0 ? feed.refusal : undefined);
   }
 
   #lost(): TidemarkError {

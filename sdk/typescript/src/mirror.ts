@@ -1,10 +1,12 @@
+import { clock } from "./clock.js";
 import { TidemarkError } from "./errors.js";
 import { compareKeys } from "./keys.js";
 import type { StoredObject } from "./objects.js";
 import { type CallOptions, demand } from "./options.js";
 import { Replica } from "./replica.js";
 import type { Follower, Session } from "./session.js";
-import { abortable, now, onAbort } from "./waiting.js";
+import { abortable, onAbort } from "./waiting.js";
+import type { Update } from "./wire.js";
 
 export interface MirrorOptions extends CallOptions {
   /** The memory that it may take; 256 MiB by default. Past that it fails with `too_large`. */
@@ -32,7 +34,7 @@ export class Mirror implements MirrorSnapshot {
   #misses = 0;
   #snapshot: { view: MirrorSnapshot; version: number } | undefined;
   #order: { keys: string[]; version: number } | undefined;
-  #told = { version: 0, stale: true };
+  #told = { version: 0, stale: true, ended: false };
   #expiry: ReturnType<typeof setTimeout> | undefined;
 
   private constructor(session: Session, prefix: string, maxBytes: number) {
@@ -44,8 +46,12 @@ export class Mirror implements MirrorSnapshot {
         if (misses === this.#misses) this.#owed = 0;
       };
     });
-    this.#replica.changed = () => this.#tell();
     const { feed } = this.#replica;
+    this.#replica.received = (update) => this.#note(update);
+    this.#replica.changed = () => {
+      if (feed.refusal) feed.life.end(feed.refusal);
+      this.#tell();
+    };
     const follower: Follower = {
       feed,
       expect: async (tid, keys) => {
@@ -85,7 +91,7 @@ export class Mirror implements MirrorSnapshot {
     return !feed.current || !whole || feed.cursor < this.#owed;
   }
 
-  /** Why it has stopped for good: `closed` or `too_large`. It then stays as it was, and stale. */
+  /** Why it has stopped for good: `closed`, `too_large`, `unauthorized` or `forbidden`. It then stays as it was, and stale. */
   get error(): TidemarkError | undefined {
     const reason: unknown = this.#replica.feed.life.signal.reason;
     return reason instanceof TidemarkError ? reason : undefined;
@@ -115,7 +121,7 @@ export class Mirror implements MirrorSnapshot {
     return this.getSnapshot()[Symbol.iterator]();
   }
 
-  /** Calls back after each change, of `stale` too. Returns a function that cancels that. It needs no `this`. */
+  /** Calls back after each change, of `stale` and `error` too. Returns a function that cancels that. It needs no `this`. */
   readonly subscribe = (listener: () => void): (() => void) => {
     const own = (): void => listener();
     this.#listeners.add(own);
@@ -146,11 +152,23 @@ export class Mirror implements MirrorSnapshot {
       },
     };
     this.#snapshot = { view, version };
+    // Whoever finds it stale before a timer does must still hear when that ends.
+    if (stale !== this.#told.stale) this.#tell();
     return view;
   };
 
   close(): void {
     this.#replica.feed.life.end(new TidemarkError("closed", "the mirror is closed"));
+  }
+
+  /** Keeps a load from going back behind what this shows. */
+  #note(update: Update): void {
+    const { cache, feed } = this.#session;
+    if (update.type === "invalidate") for (const { tid, changes } of update.transactions) cache.noteShown(tid, changes);
+    if (update.type !== "snapshot" || update.tid <= cache.cursor) return;
+    cache.noteShown(update.tid, update.objects ?? []);
+    // The tid may be of a commit outside the token's prefix, and hits would then be off until the next heartbeat.
+    feed.examine();
   }
 
   async #expect(tid: number, mayNotCome: boolean): Promise<void> {
@@ -170,11 +188,12 @@ export class Mirror implements MirrorSnapshot {
   #tell(): void {
     const { stale } = this;
     const { version, feed } = this.#replica;
-    const left = feed.confirmed + this.#session.network.maxStaleness - now();
+    const left = feed.confirmed + this.#session.network.maxStaleness - clock();
     clearTimeout(this.#expiry);
     if (!stale && left < 2 ** 31 - 2 && !feed.life.signal.aborted) this.#expiry = setTimeout(() => this.#tell(), left + 1);
-    if (version === this.#told.version && stale === this.#told.stale) return;
-    this.#told = { version, stale };
+    const ended = feed.life.signal.aborted;
+    if (version === this.#told.version && stale === this.#told.stale && ended === this.#told.ended) return;
+    this.#told = { version, stale, ended };
     // A listener that throws is reported as any callback is, and harms neither the stream nor the others.
     for (const listener of this.#listeners)
       queueMicrotask(() => {

@@ -8,7 +8,7 @@ export interface CallOptions {
 export interface ConnectOptions extends CallOptions {
   /** The URLs of one store's nodes, each with any sub-path. In a browser they may be relative. */
   servers: readonly (string | URL)[];
-  /** A function is asked again when its token expires or is refused. */
+  /** A function is asked again shortly before its token expires, and when that is refused. */
   token?: string | (() => string | Promise<string>) | undefined;
   /** How many milliseconds a call waits for a silent or absent server. 30,000 by default. */
   timeout?: number | undefined;

@@ -39,6 +39,8 @@ export class Replica implements Subscriber {
   version = 0;
   keysVersion = 0;
   changed?: () => void;
+  /** Called with each update, before it shows. */
+  received?: (update: Update) => void;
 
   readonly #maxBytes: number;
   #size = 0;
@@ -77,6 +79,7 @@ export class Replica implements Subscriber {
   }
 
   apply(update: Update): void {
+    this.received?.(update);
     if (update.type === "snapshot") {
       this.#snapshot ??= new Draft(true);
       for (const object of update.objects ?? []) this.#snapshot.add(object, object.tid);

@@ -44,9 +44,10 @@ export async function retry<T>(network: Network, feed: Feed, call: Call, began: 
 
   const copies = new Set<Copy>();
   const bell = new Bell();
-  // fetch does not tell how far a body has come, so a large one is given time to travel.
+  // fetch does not tell how far a body has come, so a large one is given time to travel. A link is assumed to be slow only for a part of
+  // the timeout, since the cause may be a hung node.
   const size = call.size ?? 0;
-  const travel = size > 16 << 10 ? Math.max(Math.min(size / 16, 16_000), size / 256) : 0;
+  const travel = size > 16 << 10 ? Math.max(Math.min(size / 16, 16_000, timeout / 4), size / 256) : 0;
   let outcome: { value: T } | { error: unknown } | undefined;
   let failure: unknown;
   let asked = began;
@@ -98,6 +99,7 @@ export async function retry<T>(network: Network, feed: Feed, call: Call, began: 
   try {
     while (!outcome) {
       scope.signal.throwIfAborted();
+      if (copies.size === 0) feed.checkAdmitted();
       const { stream } = feed;
       const heard = Math.max(began, ...Array.from(copies, (copy) => copy.heard));
       const deadline = (copies.size > 0 ? Math.max(heard, alive) : began) + timeout;

@@ -4,6 +4,7 @@ import { loadBefore } from "./load.js";
 import type { Revision, StoredObject } from "./objects.js";
 import type { CallOptions } from "./options.js";
 import type { Session } from "./session.js";
+import { abortable } from "./waiting.js";
 
 /** The store as of one tid, for the duration of a `view` or an `update`. */
 export class Snapshot {
@@ -65,7 +66,7 @@ export async function view<T>(session: Session, fn: (snapshot: Snapshot) => T | 
     await session.feed.sync(signal);
     const snapshot = new Snapshot(session, signal);
     try {
-      return await fn(snapshot);
+      return await abortable(Promise.resolve(fn(snapshot)), signal);
     } catch (error) {
       if (!snapshot.overtaken.has(error) || runs === mostOvertaken) throw error;
     }

@@ -1,8 +1,9 @@
+import { clock } from "./clock.js";
 import { NoReply, TidemarkError } from "./errors.js";
 import type { Query } from "./http.js";
 import type { Socket } from "./socket.js";
 import { byEvents, byPolls, bySocket, type Messages, type Route } from "./transports.js";
-import { ignore, now, type Scope, sleep } from "./waiting.js";
+import { ignore, type Scope, sleep } from "./waiting.js";
 import type { Hello, Message } from "./wire.js";
 
 export type Transport = "websocket" | "events" | "polls";
@@ -10,19 +11,26 @@ export type Transport = "websocket" | "events" | "polls";
 /** One connection to a node's invalidations, which has said hello. */
 export class Stream {
   readonly server: string;
+  readonly token: string;
   readonly transport: Transport;
   readonly life: Scope;
   /** When it was asked for. Once it has caught up, it has all that was committed before then. */
-  readonly asked = now();
+  readonly asked = clock();
   /** When bytes last came, or the wait for them began. */
-  heard = now();
+  heard = clock();
+  /** When two heartbeats will have been missed, unless bytes come. */
+  due = Infinity;
+  /** When that last happened. What came afterwards may have lain in a buffer, and proves nothing. */
+  lapsed = -Infinity;
   hello!: Hello;
   socket: Socket | undefined;
   readonly #messages: Messages;
   #reading = false;
+  #quiet = Infinity;
 
   private constructor(server: string, token: string, query: Query, transport: Transport, life: Scope) {
     this.server = server;
+    this.token = token;
     this.transport = transport;
     this.life = life;
     const route: Route = {
@@ -31,7 +39,9 @@ export class Stream {
       query,
       signal: life.signal,
       heard: () => {
-        this.heard = now();
+        this.heard = clock();
+        if (this.heard > this.due) this.lapsed = this.due;
+        this.due = this.heard + this.#quiet;
       },
     };
     this.#messages =
@@ -52,6 +62,8 @@ export class Stream {
       if (hello.type !== "hello" || typeof hello.last_tid !== "number") throw new NoReply(`${server} is not a Tidemark server`);
       if (hello.read_only) throw new TidemarkError("read_only", `${server} is read-only, and may lag`);
       stream.hello = hello;
+      stream.#quiet = 2 * hello.heartbeat_ms + 1000;
+      stream.due = clock() + stream.#quiet;
     } catch (error) {
       life.end(error);
       throw error;
@@ -66,7 +78,7 @@ export class Stream {
   }
 
   async read(): Promise<Message> {
-    this.heard = now();
+    this.heard = clock();
     this.#reading = true;
     const next = await this.#messages.next();
     this.#reading = false;
@@ -76,10 +88,11 @@ export class Stream {
   }
 
   async #endOnSilence(): Promise<void> {
-    const quiet = 2 * this.hello.heartbeat_ms + 1000;
+    const quiet = this.#quiet;
     while (!this.life.signal.aborted) {
-      const left = this.#reading ? this.heard + quiet - now() : quiet;
-      if (left > 0) await sleep(left, this.life.signal);
+      const left = this.#reading ? this.heard + quiet - clock() : quiet;
+      // A timer does not count a machine's sleep.
+      if (left > 0) await sleep(Math.min(left, 1000), this.life.signal);
       else this.life.end(new NoReply(`${this.server} has been silent for ${quiet} ms`));
     }
   }

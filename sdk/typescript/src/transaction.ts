@@ -1,6 +1,6 @@
 import { type Annotation, type Commit, commit, type Range, revisionAt, type Write, type WriteOptions, writeOf } from "./commit.js";
 import { hasCode, TidemarkError } from "./errors.js";
-import { checkKey, compareKeys, longestKey, utf8 } from "./keys.js";
+import { checkKey, checkUnicode, compareKeys, longestKey, utf8 } from "./keys.js";
 import type { ListOptions } from "./list.js";
 import { type Revision, StoredObject } from "./objects.js";
 import { type CallOptions, demand } from "./options.js";
@@ -84,6 +84,7 @@ export class Transaction {
   /** Deletes every key that begins with a prefix at the commit, and drops earlier writes there. Later ones stay. */
   deletePrefix(prefix: string): void {
     this.#checkOpen();
+    checkUnicode(prefix);
     if (!this.#prefixes.some((wider) => prefix.startsWith(wider))) this.#prefixes.push(prefix);
     for (const key of this.#writes.keys()) if (key.startsWith(prefix)) this.#writes.delete(key);
   }
@@ -130,9 +131,10 @@ export async function update(
       signal,
     );
     const made = tx.finish();
-    if (made.writes.length === 0 && !made.prefixes?.length) return undefined;
     try {
-      return await commit(session, { ...made, user, description, meta }, signal);
+      if (made.writes.length > 0 || made.prefixes?.length) return await commit(session, { ...made, user, description, meta }, signal);
+      if (tx.guards.size > 0) await commit(session, { writes: [], reads: tx.guards }, signal);
+      return undefined;
     } catch (cause) {
       if (!hasCode(cause, "conflict")) throw cause;
       const lost = cause.conflicts.find(({ key }) => tx.guards.has(key));

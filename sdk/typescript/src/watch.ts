@@ -1,4 +1,4 @@
-import { fromProblem, isRefusal, TidemarkError } from "./errors.js";
+import { fromProblem, TidemarkError } from "./errors.js";
 import { Feed, type Position, type Subscriber } from "./feed.js";
 import { objectOf, type StoredObject } from "./objects.js";
 import type { CallOptions } from "./options.js";
@@ -7,7 +7,7 @@ import { Bell } from "./waiting.js";
 import type { Transaction } from "./wire.js";
 
 export interface WatchOptions extends CallOptions {
-  /** Prefixes and exact keys to watch. With neither, all keys. */
+  /** Prefixes and exact keys to watch. With neither, all keys; with only empty lists, none. */
   prefix?: string | readonly string[] | undefined;
   key?: string | readonly string[] | undefined;
   /** The tid to start after. By default, the last that the client knows of at the call. */
@@ -58,7 +58,7 @@ async function* follow(session: Session, options: WatchOptions, from: Position):
       throw error;
     },
     changed() {
-      if (isRefusal(feed.failure)) feed.life.end(feed.failure);
+      if (feed.refusal) feed.life.end(feed.refusal);
     },
   };
   const feed: Feed = new Feed(session.network, subscriber, {
@@ -70,14 +70,14 @@ async function* follow(session: Session, options: WatchOptions, from: Position):
     probe: Math.max(session.network.timeout / 3, 300),
     signal,
   });
-  feed.start();
+  // A node would take an empty selection for all keys.
+  if ((prefix ?? key) === undefined || [prefix ?? [], key ?? []].flat().length > 0) feed.start();
   try {
     for (;;) {
       await bell.until(() => ready.length > 0, feed.life.signal);
       for (const { tid, changes } of ready) {
         feed.life.signal.throwIfAborted();
-        for (const change of changes) session.cache.note(change.key, tid);
-        if (tid > session.cache.cursor) session.cache.noteUnseen(tid);
+        session.cache.noteShown(tid, changes);
         yield {
           tid,
           changes: changes.map((change) => ({ key: change.key, deleted: change.deleted === true, object: objectOf(change, tid) })),

@@ -76,3 +76,12 @@ test("a lock is handed from a Go holder to a waiter here, and back", async (t) =
   const last = Number(await theirs);
   assert.deepEqual(await all(db.history("mixed"), (e) => e.tid), [last, lock.token, first]);
 });
+
+test("a guard is checked though nothing is written", async (t) => {
+  const db = await open(t);
+  const lock = await db.lock("unwritten", { lease: await db.lease({ ttl: 30_000 }) });
+  const check = () => db.update((tx) => tx.guard(lock));
+  assert.equal(await check(), undefined);
+  await lock.unlock();
+  await assert.rejects(check, { code: "lock_lost" });
+});

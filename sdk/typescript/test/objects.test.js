@@ -171,3 +171,41 @@ test("after close nothing keeps the process alive, even with a hung server", asy
   const { stdout, stderr } = await promisify(execFile)(process.execPath, ["--input-type=module", "-e", program], { timeout: 25_000 });
   assert.equal(stdout + stderr, "closed true closed closed closed\n");
 });
+
+test("a watch of no keys yields nothing", async (t) => {
+  const db = await open(t);
+  const [none, some] = [db.watch({ key: [] }).next(), db.watch({ key: [], prefix: "unwatched" }).next()];
+  await db.put("unwatched", "1");
+  await some;
+  await db.sync();
+  await db.close();
+  assert.equal((await none).done, true);
+});
+
+test("an abort during its function ends a view or an update", async (t) => {
+  const db = await open(t);
+  for (const call of ["view", "update"]) {
+    const controller = new AbortController();
+    await assert.rejects(
+      db[call](() => controller.abort(), { signal: controller.signal }),
+      { name: "AbortError" },
+    );
+  }
+});
+
+test("a content type need not be ASCII", async (t) => {
+  const contentType = 'text/plain; title="é日本"';
+  await (await open(t)).put("typed", "1", { contentType });
+  assert.equal((await (await open(t)).load("typed")).contentType, contentType);
+});
+
+test("half a surrogate pair is no prefix", async (t) => {
+  const [db, prefix] = [await open(t, { timeout: 2000 }), "\ud83d"];
+  for (const call of [
+    () => db.list({ prefix }).next(),
+    () => db.watch({ prefix }).next(),
+    () => db.mirror(prefix),
+    () => db.update((tx) => tx.deletePrefix(prefix)),
+  ])
+    await assert.rejects(call, { code: "invalid_key" });
+});

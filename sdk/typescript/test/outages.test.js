@@ -41,6 +41,30 @@ describe("with faults", { concurrency: 4 }, () => {
     assert.equal(await db.load("own/b/c"), undefined);
   });
 
+  test("a load is never older than what a mirror has shown", async (t) => {
+    const p = await proxy(t);
+    const [db, other] = [await open(t, { servers: [p.url] }), await open(t)];
+    await db.put("shown/a", "1");
+    await db.put("shown/b", "1");
+    await db.sync();
+    p.holdStreams();
+    await other.delete("shown/b");
+    const mirror = await db.mirror("shown/");
+    assert.deepEqual([mirror.has("shown/b"), await db.load("shown/b")], [false, undefined]);
+    await other.put("shown/a", "2");
+    await eventually(() => mirror.get("shown/a").text() === "2");
+    assert.equal((await db.load("shown/a")).text(), "2");
+  });
+
+  test("a large write that meets a hung node is sent again within the timeout", async (t) => {
+    const p = await proxy(t);
+    const db = await open(t, { servers: [p.url], timeout: 4000 });
+    let commits = 0;
+    p.meddle = (_, { path }) => path !== "/v1/commit" || ++commits > 1 || new Promise(() => {});
+    await db.put("large", new Uint8Array(250_000), { signal: AbortSignal.timeout(12_000) });
+    assert.ok(commits > 1);
+  });
+
   test("a reply that its invalidation overtakes is not cached", async (t) => {
     const p = await proxy(t);
     const [db, other] = [await open(t, { servers: [p.url] }), await open(t)];
