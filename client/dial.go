@@ -124,7 +124,7 @@ func (c *Client) take(ctx context.Context, step *dialing, from opening) {
 	for _, heeded = range c.selections() {
 		query := url.Values{"prefix": heeded}
 		maps.Copy(query, from.query)
-		if opened, step.err = e.openStream(ctx, c.life, query, step.brief); !errors.Is(step.err, tidemark.ErrForbidden) {
+		if opened, step.err = e.openStream(ctx, c.life, query, step.brief, connectTimeout); !errors.Is(step.err, tidemark.ErrForbidden) {
 			break
 		}
 		c.limited.Store(true)

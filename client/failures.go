@@ -83,6 +83,11 @@ var refusedUnsent = map[int]tidemark.Code{
 	http.StatusTooManyRequests:             tidemark.ErrOverloaded,
 }
 
+// proxyRefusal is an error for one of those.
+type proxyRefusal struct{ error }
+
+func (p proxyRefusal) Unwrap() error { return p.error }
+
 func isNodesProblem(response *http.Response) bool {
 	return strings.HasPrefix(response.Header.Get("Content-Type"), "application/problem+json")
 }
@@ -96,7 +101,7 @@ func problem(response *http.Response) error {
 		}
 	}
 	if code, refused := refusedUnsent[response.StatusCode]; refused {
-		return code.Errorf("a proxy in front of the server refused the request: %d %s", response.StatusCode, http.StatusText(response.StatusCode))
+		return proxyRefusal{code.Errorf("a proxy in front of the server refused the request: %d %s", response.StatusCode, http.StatusText(response.StatusCode))}
 	}
 	return foreign(response)
 }

@@ -26,7 +26,7 @@ func (c *Client) overdue(confirmed time.Duration) bool {
 func (c *Client) awaitTurn(ctx context.Context, wanted signal, last time.Duration) bool {
 	var due <-chan time.Time
 	if limit := c.options.MaxStaleness; limit > 0 {
-		due = time.After(max(limit/3, time.Millisecond) - (now() - last))
+		due = time.After(limit/3 - (now() - last))
 	}
 	select {
 	case <-due:

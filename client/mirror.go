@@ -143,9 +143,12 @@ type listener struct {
 	keys map[tidemark.Key]bool
 }
 
+// mostUntold is how many keys a listener gathers before it forgets any.
+const mostUntold = 1 << 16
+
 // Changes yields every key at once, and from then on the keys that have been written or deleted since the last turn, in order.
 // It also yields, maybe with no keys, when Stale has changed. A slow loop holds nothing up: it gets
-// several transactions in one turn. It ends when ctx does, or after the last turn of a mirror that has ended.
+// several transactions in one turn, which past 65,536 keys omits those that came and went within it. It ends when ctx does, or after the last turn of a mirror that has ended.
 func (m *Mirror) Changes(ctx context.Context) iter.Seq[[]tidemark.Key] {
 	return func(yield func([]tidemark.Key) bool) {
 		l := &listener{news: make(signal, 1), keys: map[tidemark.Key]bool{}}
@@ -180,8 +183,8 @@ func (m *Mirror) announce(r *row) {
 		if !known {
 			existed = m.table.rows[r.key] != nil
 		}
-		// Forgetting the keys that came and went bounds what a slow listener costs.
-		if l.keys[r.key] = existed; !existed && r.tid == 0 {
+		// The loop may have read a key that came and went. Only to bound what a stalled one costs is such a key forgotten.
+		if l.keys[r.key] = existed; !existed && r.tid == 0 && len(l.keys) > mostUntold {
 			delete(l.keys, r.key)
 		}
 		l.news.raise()

@@ -43,7 +43,10 @@ func (f *feed) run(life context.Context) error {
 			}
 			m.source, m.failure = nil, err
 		})
+		_, byProxy := errors.AsType[proxyRefusal](err)
 		switch {
+		case byProxy && m.isLoaded():
+			// Only a node knows whether the credentials have ended.
 		case errors.Is(err, errLongMessage):
 			return m.tooLarge()
 		case !m.isLoaded() && now()-f.progressed > c.options.Timeout:
@@ -106,14 +109,14 @@ func (in *intake) run() error {
 	switch {
 	case hello.Name != c.options.Storage:
 		return noReply("%s now serves %q", in.session.url, hello.Name)
-	case hello.ReadOnly && !in.session.hello.ReadOnly:
+	case in.session.outranks(hello.ReadOnly):
 		return tidemark.ErrReadOnly.Errorf("%s is read-only", in.session.url)
 	case in.storeID != "" && in.scope != scopeOf(hello):
 		in.storeID = ""
 		return errReconnect
 	}
-	// JSON may take six bytes for one. The rest is for a page of a long-poll, and the deletions in a transaction.
-	in.stream.longest = 6*min(c.options.MirrorSize, math.MaxInt64/8) + 16<<20
+	// JSON is longer than the values in it. The rest is for a page of a long-poll, and the deletions in a transaction.
+	in.stream.longest = 2*min(c.options.MirrorSize, math.MaxInt64/8) + 16<<20
 	in.changes, in.erased, in.through = map[tidemark.Key]*row{}, map[tidemark.Key]bool{}, m.cursor
 	var confirming sync.WaitGroup
 	defer confirming.Wait()

@@ -132,7 +132,9 @@ func (in *intake) syncByRequest() error {
 	for more := true; more; {
 		query := url.Values{"prefix": {m.prefix}, "store_id": {in.stream.hello.StoreID}, "since": {since.String()}}
 		page, err := call[wire.Replay](in.stream.life, m.client.begin(in.session), request{path: "/v1/invalidations", query: query, field: "last_tid", slow: true, pinned: true})
-		if n := len(page.Transactions); err == nil && n > 0 {
+		if n := len(page.Transactions); in.stream.outranks(page.ReadOnly) {
+			err = errTurnedReadOnly
+		} else if err == nil && n > 0 {
 			err = in.await(func() bool { return m.cursor >= page.Transactions[n-1].TID })
 		}
 		if err != nil {

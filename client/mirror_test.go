@@ -277,7 +277,7 @@ func TestMirrorTellsOfChangesAndOfStaleness(t *testing.T) {
 	fill(t, c, "a")
 	n.Do("DELETE", "/v1/objects/brief", "")
 	must(t, c.Sync(patient(t)))
-	same(t, "several transactions", turn(), "[a d] false true")
+	same(t, "several transactions", turn(), "[a brief d] false true")
 	g.during(t, m, func() {
 		same(t, "an outage", turn(), "[] true true")
 		n.Do("DELETE", "/v1/objects/b", "")

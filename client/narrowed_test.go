@@ -87,7 +87,7 @@ func TestLocksOutsideThePrefixesWork(t *testing.T) {
 func TestOptionsThatCannotWorkAreRefused(t *testing.T) {
 	t.Parallel()
 	n := testnode.New(t)
-	for _, options := range []client.Options{{MirrorSize: -1}, {MaxStaleness: -1}, {Prefixes: make([]string, 256)}, {Prefixes: []string{"\xff"}}} {
+	for _, options := range []client.Options{{MirrorSize: -1}, {MaxStaleness: -1}, {MaxStaleness: 5}, {Prefixes: make([]string, 256)}, {Prefixes: []string{"\xff"}}} {
 		options.Servers = []string{n.URL}
 		same(t, "refused", outcome(client.Open(t.Context(), options)) != "", true)
 	}

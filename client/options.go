@@ -83,6 +83,8 @@ func (o Options) validate() error {
 	switch {
 	case o.MirrorSize < 0 || o.MaxStaleness < 0:
 		return errors.New("neither MirrorSize nor MaxStaleness can be negative")
+	case o.MaxStaleness > 0 && o.MaxStaleness < 10*time.Millisecond:
+		return fmt.Errorf("a MaxStaleness of %s is too short to confirm: give at least 10ms", o.MaxStaleness)
 	case len(o.Prefixes) > mostPrefixes:
 		return fmt.Errorf("there are %d Prefixes: the limit is %d", len(o.Prefixes), mostPrefixes)
 	}

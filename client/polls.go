@@ -66,6 +66,8 @@ func (p *polls) fetch() ([]wire.Message, error) {
 		return nil, err
 	} else if page.Source == "" {
 		return nil, foreign(response)
+	} else if p.stream.outranks(page.ReadOnly) {
+		return nil, errTurnedReadOnly
 	}
 	p.query.Set("since", page.LastTID.String())
 	return []wire.Message{{Type: wire.TypeInvalidate, Transactions: page.Transactions}, {Type: wire.TypeBookmark, TID: &page.LastTID}}, nil

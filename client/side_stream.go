@@ -37,10 +37,14 @@ func (c *Client) raceStreams(life context.Context, s *session, query url.Values)
 		opened *stream
 		err    error
 	}
-	for ended, sent := make(chan result), 0; ; sent++ {
-		if brief := sent > 0 || s.polls != nil; sent <= mostRedials {
+	for ended, sent, most := make(chan result), 0, mostRedials; ; sent++ {
+		if brief, hello := sent > 0 || s.polls != nil, connectTimeout; sent <= most {
+			if brief && query.Has("snapshot") {
+				// A proxy may hold the hello back until the snapshot is complete, and each try would load another.
+				hello, most = c.silence, sent
+			}
 			tries.Go(func() {
-				opened, err := s.openStream(ctx, life, query, brief)
+				opened, err := s.openStream(ctx, life, query, brief, hello)
 				select {
 				case ended <- result{opened, err}:
 				case <-ctx.Done():

@@ -49,17 +49,13 @@ type stream struct {
 
 // openStream returns a stream that has said hello. ctx governs opening it; it lasts until life ends
 // or it is closed. If brief, server-sent events are to end once they have caught up, and long-polls to follow.
-func (e endpoint) openStream(ctx, life context.Context, query url.Values, brief bool) (_ *stream, err error) {
+// hello is how long it may be silent at first.
+func (e endpoint) openStream(ctx, life context.Context, query url.Values, brief bool, hello time.Duration) (_ *stream, err error) {
 	s := new(stream)
 	s.life, s.end = context.WithCancelCause(life)
 	defer context.AfterFunc(ctx, func() { s.end(noReply("%s: %v", e.url, context.Cause(ctx))) })()
 	s.watchdog = time.AfterFunc(time.Hour, func() { s.look(e.url) })
-	// A node may take a while to begin a replay, but one that is silent must not keep the client waiting long.
-	s.quiet.Store(int64(connectTimeout))
-	if brief && query.Has("snapshot") {
-		// A proxy may hold the hello back until the snapshot is complete.
-		s.quiet.Store(int64(time.Minute))
-	}
+	s.quiet.Store(int64(hello))
 	s.listen()
 	if brief {
 		s.polls = &polls{endpoint: e, stream: s, query: url.Values{}}
@@ -160,6 +156,11 @@ func (a arrivals) Read(p []byte) (int, error) {
 	}
 	return n, err
 }
+
+var errTurnedReadOnly = errors.New("a read-only node has answered in place of a writable one")
+
+// outranks reports whether a reply proves nothing about the stream, because a balancer has sent the request to a node that may lag.
+func (s *stream) outranks(readOnly bool) bool { return readOnly && !s.hello.ReadOnly }
 
 // insist gives up on a websocket that does not answer pings for a time, if heartbeats would take longer.
 func (s *stream) insist(quiet time.Duration) {

@@ -151,6 +151,9 @@ func (a attempt) syncByRequest(ctx context.Context) (more bool, err error) {
 	}
 	refusal, _ := errors.AsType[*tidemark.Error](err)
 	switch {
+	case err == nil && s.outranks(status.ReadOnly || page.ReadOnly):
+		err = noReply("%v", errTurnedReadOnly)
+		s.end(errReconnect)
 	case refusal == nil || refusal.Code != tidemark.ErrVerifyRequired:
 	case refusal.Reason == tidemark.ReasonTooOld && refusal.LastTID != nil && !c.cache.off():
 		// Only the stream can bring that much.
@@ -197,10 +200,6 @@ const streamLead = 50 * time.Millisecond
 
 // awaitInvalidation keeps later loads, and the mirrors, from being older than a commit whose keys are not known.
 func (c *Client) awaitInvalidation(ctx context.Context, tid tidemark.TID) {
-	if s := c.currentSession(); s != nil && len(s.heeded) > 0 && c.ticket().cursor < tid {
-		// A narrowed stream may have nothing to say of it.
-		s.wanted.raise()
-	}
 	c.awaitCache(ctx, tid)
 	began, mirrors := now(), c.currentMirrors()
 	for _, m := range mirrors {
@@ -215,6 +214,10 @@ func (c *Client) awaitInvalidation(ctx context.Context, tid tidemark.TID) {
 // is usually about to arrive. If it is late, loads pass the cache by until it has.
 func (c *Client) awaitCache(ctx context.Context, tid tidemark.TID) {
 	defer c.raiseFloor(tid, true)
+	if s := c.currentSession(); s != nil && len(s.heeded) > 0 && c.ticket().cursor < tid {
+		// A narrowed stream may have nothing to say of it.
+		s.wanted.raise()
+	}
 	for late := time.After(streamLead); !c.cache.off(); {
 		c.mu.Lock()
 		moved, lagging := c.cache.awaitCursor(tid), c.cache.unseen > c.cache.disk.Cursor()

@@ -207,10 +207,8 @@ func (w *watch) fillGap(ctx context.Context) error {
 }
 
 func (w *watch) deliver(ctx context.Context, t tidemark.Transaction) error {
-	cached := func(change tidemark.Change) bool {
-		return change.Space == tidemark.Objects && w.client.cache.follows(change.Key)
-	}
-	if slices.ContainsFunc(t.Changes, cached) {
+	// The transaction may also have written cached keys that the watch does not select.
+	if slices.ContainsFunc(t.Changes, func(change tidemark.Change) bool { return change.Space == tidemark.Objects }) {
 		w.client.awaitCache(ctx, t.TID)
 	} else {
 		w.client.raiseFloor(t.TID, false)

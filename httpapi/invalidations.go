@@ -72,7 +72,10 @@ func (a *API) replay(x *exchange) error {
 		return err
 	}
 	a.config.Metrics.Replays.WithLabelValues(string(source)).Inc()
-	replay := wire.Replay{Source: source, LastTID: page.Through, More: page.More, Transactions: make([]tidemark.Transaction, len(page.Invalidations))}
+	replay := wire.Replay{
+		Source: source, LastTID: page.Through, More: page.More, ReadOnly: a.config.Store.ReadOnly(),
+		Transactions: make([]tidemark.Transaction, len(page.Invalidations)),
+	}
 	for i, invalidation := range page.Invalidations {
 		replay.Transactions[i] = invalidation.Transaction
 	}

@@ -187,7 +187,7 @@ func TestReplicaIsRightAfterAPackOrARewindAndThroughOneDuringItsSnapshot(t *test
 	_ = s.Conn.CloseNow()
 	n.Do("DELETE", "/v1/objects/b", "").Want(200)
 	// More than a connection's buffers hold.
-	for i := range 250 {
+	for i := range 150 {
 		n.Put(fmt.Sprint("large/", i), noise(60<<10))
 	}
 	packAll(n.Client)
@@ -254,18 +254,18 @@ func TestSlowSubscriberGetsNoValueThatWasErasedNorAnyAfterItsTokenHasEnded(t *te
 	a, b := twoNodes(t, withTokens)
 	admin, secret := a.As(a.NewToken(auth.Admin, "")), a.NewToken(auth.Read, "")
 	// More than a connection's buffers hold.
-	const large = 24
-	for range large {
-		admin.Put("large", strings.Repeat("v", 1<<20))
+	var large tidemark.TID
+	for range 12 {
+		large = admin.Put("large", strings.Repeat("v", 1<<20))
 	}
 	last := admin.Put("k", "hunter2")
-	follow := func(token string) (*replica, *testnode.Stream) {
-		r := &replica{t: t, state: map[string]string{}, cursor: "&since=0"}
+	follow := func(token string, since tidemark.TID) (*replica, *testnode.Stream) {
+		r := &replica{t: t, state: map[string]string{}, cursor: fmt.Sprintf("&since=%d", since)}
 		return r, r.connect(b.As(token), "max_size=2000000")
 	}
-	slow, stalled := follow(admin.Token)
-	revoked, cut := follow(secret)
-	fast, s := follow(admin.Token)
+	slow, stalled := follow(admin.Token, 0)
+	revoked, cut := follow(secret, 0)
+	fast, s := follow(admin.Token, large)
 	fast.reach(s, last)
 	admin.Put("k", "x")
 	erase(admin, "k")

@@ -23,4 +23,7 @@ func TestCommandWatchShowsValuesThatATerminalWillNotObey(t *testing.T) {
 		testnode.Eventually(t, "it prints the last commit", func() bool { return strings.Contains(printed.String(), want[1]) })
 		equal(t, printed.String(), strings.Contains(printed.String(), want[0]) && !strings.Contains(printed.String(), "a,b2"), true)
 	}
+	sh.flags = append(sh.flags, "--max-size", "0")
+	printed := sh.start(sh.command("watch"))
+	testnode.Eventually(t, "no value is small enough for 0", func() bool { return strings.Contains(printed.String(), "put a,b  (7 bytes)") })
 }

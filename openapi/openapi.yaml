@@ -1627,6 +1627,7 @@ components:
         last_tid: {$ref: "#/components/schemas/Tid"}
         more: {type: boolean}
         transactions: {type: array, items: {$ref: "#/components/schemas/Invalidation"}}
+        read_only: {type: boolean, description: "True from a read-only node, which may lag."}
     StreamMessage:
       description: "hello comes first, with store_id, last_tid, name, read_only, heartbeat_ms, prefix, clock and, before a replay, source. invalidate has transactions. bookmark has the tid through which all has been sent, and the id of the sync it answers. reset has reason and last_tid, and ends the stream. snapshot has tid, more and objects: once more is false, those of all its messages replace the subscriber's state. sync, with an id, is the one message a websocket client may send."
       type: object

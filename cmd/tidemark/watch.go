@@ -23,7 +23,7 @@ type watchCommand struct {
 	Space    []tidemark.Space `env:"-" help:"objects (the default), bodies, properties or children."`
 	Key      []tidemark.Key   `env:"-" sep:"none" help:"Only this key, besides any prefixes. It can be repeated."`
 	Values   bool             `env:"-" help:"Show what each key was set to."`
-	MaxSize  int64            `env:"-" placeholder:"BYTES" help:"With --values, give only the size of larger values (default: 65536)."`
+	MaxSize  *int64           `env:"-" placeholder:"BYTES" help:"With --values, give only the size of larger values (default: 65536)."`
 }
 
 func (*watchCommand) Help() string {
@@ -35,6 +35,13 @@ func (*watchCommand) Help() string {
 }
 
 func (cmd *watchCommand) Run(ctx context.Context, s streams) error {
+	options := client.WatchOptions{Since: cmd.Since, Prefixes: cmd.Prefixes, Spaces: cmd.Space, Keys: cmd.Key, Values: cmd.Values}
+	if cmd.MaxSize != nil {
+		if !cmd.Values || *cmd.MaxSize < 0 {
+			return errors.New("--max-size needs --values, and a number of bytes that is not negative")
+		}
+		options.MaxSize = cmp.Or(*cmd.MaxSize, -1)
+	}
 	// It loads nothing, and would keep the cache from other commands for as long as it runs.
 	cmd.Client = ""
 	return cmd.with(ctx, s, func(c *client.Client) error {
@@ -44,7 +51,6 @@ func (cmd *watchCommand) Run(ctx context.Context, s streams) error {
 				complain(s, fmt.Errorf("warning: still trying, to show what happened after %s: %w", when(*began), err))
 			}
 		}()
-		options := client.WatchOptions{Since: cmd.Since, Prefixes: cmd.Prefixes, Spaces: cmd.Space, Keys: cmd.Key, Values: cmd.Values, MaxSize: cmd.MaxSize}
 		err := c.Watch(ctx, options, func(t tidemark.Transaction) error {
 			lines := make([]string, len(t.Changes))
 			for i, change := range t.Changes {

@@ -17,6 +17,7 @@ type Replay struct {
 	LastTID      tidemark.TID           `json:"last_tid"`
 	More         bool                   `json:"more"`
 	Transactions []tidemark.Transaction `json:"transactions"`
+	ReadOnly     bool                   `json:"read_only,omitempty"`
 }
 
 // VerifyRequest is the body of POST /v1/verify.

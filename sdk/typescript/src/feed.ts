@@ -1,9 +1,9 @@
 import { clock, roughClock } from "./clock.js";
 import { dial, type Network, type Preference } from "./dial.js";
 import { describe, hasCode, isRefusal, NoReply, TidemarkError } from "./errors.js";
-import { begin, checkFresh, decode, finish, type Query } from "./http.js";
+import { begin, checkFresh, finish, type Query } from "./http.js";
 import type { Stream } from "./stream.js";
-import { uniqueWait } from "./transports.js";
+import { replayOf, uniqueWait } from "./transports.js";
 import { Bell, ignore, now, Scope, sleep } from "./waiting.js";
 import type { Replay, Reset, Update } from "./wire.js";
 
@@ -274,7 +274,7 @@ export class Feed {
       let page: Replay;
       try {
         page = await this.#network.credentials.use(signal, async (token) =>
-          decode<Replay>(await finish(await begin(stream.server, token, request, signal), signal), "transactions", "last_tid"),
+          replayOf(await finish(await begin(stream.server, token, request, signal), signal)),
         );
       } catch (error) {
         if (!hasCode(error, "verify_required")) throw error;

@@ -2,7 +2,7 @@
 
 import { openSocket } from "#socket";
 import { NoReply } from "./errors.js";
-import { begin, chunksOf, decode, finish, foreign, problemOf, type Query, urlOf } from "./http.js";
+import { begin, chunksOf, decode, finish, foreign, problemOf, type Query, type Reply, urlOf } from "./http.js";
 import type { Socket } from "./socket.js";
 import { Bell, onAbort } from "./waiting.js";
 import type { Hello, Message, Replay } from "./wire.js";
@@ -92,11 +92,18 @@ export async function* byPolls(route: Route): Messages {
       wait: uniqueWait(Math.min(hello.heartbeat_ms, 60_000)),
     };
     const response = await begin(route.server, route.token, { path: "/v1/invalidations", query }, route.signal);
-    const page = decode<Replay>(await finish(response, route.signal, route.heard), "transactions", "last_tid");
+    const page = replayOf(await finish(response, route.signal, route.heard));
     since = page.last_tid;
     yield { type: "invalidate", transactions: page.transactions };
     yield { type: "bookmark", tid: since };
   }
+}
+
+/** Reads a page of a replay, unless a balancer has had it answered by a node that may lag. */
+export function replayOf(reply: Reply): Replay {
+  const page = decode<Replay>(reply, "transactions", "last_tid");
+  if (page.read_only) throw new NoReply("a read-only node has answered in place of a writable one");
+  return page;
 }
 
 /** Nothing in an empty replay shows its age, so some nanoseconds keep a proxy's cache from having seen its URL. */

@@ -57,6 +57,7 @@ export interface Replay {
   last_tid: number;
   more: boolean;
   transactions: Transaction[];
+  read_only?: boolean;
 }
 
 export interface Page {

@@ -27,6 +27,15 @@ describe("with faults", { concurrency: 4 }, () => {
     });
   }
 
+  test("a read-only node that a balancer turns to confirms nothing", async (t) => {
+    const p = await proxy(t, stores.first, { sockets: false, buffers: true });
+    const db = await open(t, { servers: [p.url], timeout: 3000 });
+    p.meddle = (reply, sent) => {
+      if (sent.path.startsWith("/v1/invalidations?")) reply.body = JSON.stringify({ ...JSON.parse(reply.body), read_only: true });
+    };
+    await assert.rejects(db.sync(), { code: "unavailable" });
+  });
+
   test("own writes are read while the stream is held back", async (t) => {
     const p = await proxy(t);
     const db = await open(t, { servers: [p.url] });
