@@ -53,7 +53,9 @@ func (m *Mirror) owe(tid tidemark.TID, at time.Duration) {
 func (m *Mirror) sync(ctx context.Context, began time.Duration) error {
 	defer m.owe(latest, began)
 	// A stream that confirms it may be ending with its session, as after a restore.
-	confirmed := func() bool { return m.confirmed > began && m.source != nil && m.source.life.Err() == nil || m.err != nil }
+	confirmed := func() bool {
+		return m.confirmed > began && m.source != nil && m.source.life.Err() == nil || m.err != nil
+	}
 	if !m.isLoaded() || m.await(ctx, 0, confirmed) {
 		return nil
 	}

@@ -15,7 +15,7 @@ type Process struct {
 	done chan struct{}
 	// ending is set once it has been asked to end, and killed once it has been made to.
 	ending, killed atomic.Bool
-	tree
+	tree           //nolint:unused // Only some systems have anything to remember.
 }
 
 // Start starts a command. On Linux it is killed if this program dies.

@@ -12,7 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-type tree struct{}
+type tree struct{} //nolint:unused // The kernel remembers the descendants.
 
 // prepare makes this program the parent of every descendant that loses its own, so that none gets out of sight.
 func (p *Process) prepare() {
