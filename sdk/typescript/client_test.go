@@ -153,10 +153,11 @@ func TestInChromium(t *testing.T) {
 	t.Cleanup(stop)
 	ctx, closeTab := chromedp.NewContext(ctx)
 	t.Cleanup(closeTab)
-	// Each page takes away what the other uses, so that neither can pass by the other's transport.
+	// Each page takes away what the others use, so that none can pass by another's transport.
 	for transport, setup := range map[string]string{
 		"websocket": `const real = fetch; fetch = (url, o) => url.includes("/stream") && !o.headers.Authorization.endsWith("wrong") ? Promise.reject() : real(url, o)`,
 		"events":    `delete globalThis.WebSocket`,
+		"polls":     `delete globalThis.WebSocket; delete Navigator.prototype.locks`,
 	} {
 		if err := chromedp.Do(ctx, chromedp.Navigate(page.URL)); err != nil {
 			t.Fatal(err)

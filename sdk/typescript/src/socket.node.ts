@@ -1,6 +1,8 @@
 import WebSocket from "ws";
 import type { Socket, SocketEvents } from "./socket.js";
 
+export const fewConnections: boolean = false;
+
 /** Opens a websocket in Node. Version 20 has none, and that of later ones cannot be closed without the peer's help. */
 export function openSocket(url: string, token: string, on: SocketEvents): Socket {
   const socket = new WebSocket(url, ["tidemark"], {

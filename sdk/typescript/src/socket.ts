@@ -10,6 +10,9 @@ export interface Socket {
   close(): void;
 }
 
+/** Whether requests to a host wait for each other's connections. */
+export const fewConnections: boolean = true;
+
 /** Opens the platform's own websocket. It cannot set headers, so the token goes as a subprotocol. */
 export function openSocket(url: string, token: string, on: SocketEvents): Socket {
   const socket = new WebSocket(url, token ? ["tidemark", `tidemark.token.${token}`] : ["tidemark"]);

@@ -3,8 +3,9 @@
 import { openSocket } from "#socket";
 import { NoReply } from "./errors.js";
 import { begin, chunksOf, decode, finish, foreign, problemOf, type Query, type Reply, urlOf } from "./http.js";
+import { takeSlot } from "./slots.js";
 import type { Socket } from "./socket.js";
-import { Bell, onAbort } from "./waiting.js";
+import { Bell, onAbort, sleep } from "./waiting.js";
 import type { Hello, Message, Replay } from "./wire.js";
 
 export interface Route {
@@ -59,7 +60,20 @@ export async function* bySocket(route: Route, opened: (socket: Socket) => void):
   }
 }
 
-export async function* byEvents(route: Route, headers: Record<string, string> = {}): Messages {
+export async function* byEvents(route: Route): Messages {
+  const release = await takeSlot(route.server);
+  if (!release) return yield* byPolls(route);
+  // A generator that is left suspended never reaches its end.
+  const forget = onAbort(route.signal, release);
+  try {
+    yield* events(route, {});
+  } finally {
+    forget();
+    release();
+  }
+}
+
+async function* events(route: Route, headers: Record<string, string>): Messages {
   const response = await begin(route.server, route.token, { path, query: route.query, headers }, route.signal);
   if (!response.ok) throw problemOf(await finish(response, route.signal));
   if (!response.headers.get("Content-Type")?.startsWith("text/event-stream")) throw foreign(response);
@@ -78,24 +92,33 @@ export async function* byEvents(route: Route, headers: Record<string, string> = 
 export async function* byPolls(route: Route): Messages {
   let hello: Hello | undefined;
   let since: number | undefined;
-  for await (const message of byEvents(route, { "Tidemark-Brief": "1" })) {
+  for await (const message of events(route, { "Tidemark-Brief": "1" })) {
     if (message.type === "hello") hello = message;
     since = message.type === "bookmark" || (message.type === "snapshot" && !message.more) ? message.tid : undefined;
     yield message;
   }
   while (hello && since !== undefined) {
-    const query: Query = {
-      ...route.query,
-      snapshot: undefined,
-      store_id: hello.store_id,
-      since,
-      wait: uniqueWait(Math.min(hello.heartbeat_ms, 60_000)),
-    };
-    const response = await begin(route.server, route.token, { path: "/v1/invalidations", query }, route.signal);
-    const page = replayOf(await finish(response, route.signal, route.heard));
+    const page = await poll(route, hello, since);
     since = page.last_tid;
     yield { type: "invalidate", transactions: page.transactions };
     yield { type: "bookmark", tid: since };
+  }
+}
+
+/** The milliseconds between polls that may not wait for news. */
+const pollPause = 500;
+
+async function poll(route: Route, hello: Hello, since: number): Promise<Replay> {
+  const release = await takeSlot(route.server);
+  try {
+    const wait = uniqueWait(release ? Math.min(hello.heartbeat_ms, 60_000) : 0);
+    const query: Query = { ...route.query, snapshot: undefined, store_id: hello.store_id, since, wait };
+    const response = await begin(route.server, route.token, { path: "/v1/invalidations", query }, route.signal);
+    const page = replayOf(await finish(response, route.signal, route.heard));
+    if (!release && page.transactions.length === 0 && !page.more) await sleep(pollPause, route.signal);
+    return page;
+  } finally {
+    release?.();
   }
 }
 

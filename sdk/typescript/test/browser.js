@@ -8,6 +8,8 @@ globalThis.exercise = async ({ server, token, prefix }) => {
   const other = await connect({ servers: [server], token });
   const key = `${prefix}/é`;
   const [mirror, watch] = [await db.mirror(prefix), db.watch({ key, values: true })];
+  // More streams than a browser has connections.
+  for (let i = 0; i < 6; i++) await db.mirror(prefix);
   seen.push(await db.load(key));
   await other.put(key, Uint8Array.of(255, 0));
   await db.sync();
