@@ -200,8 +200,9 @@ func TestSignedTokenIsRefusedWithItsFault(t *testing.T) {
 		"does not suit": {
 			withHMAC(`{"alg":"HS256","kid":"rsa"}`, public), withHMAC(`{"alg":"HS256"}`, pem.EncodeToMemory(&pem.Block{Type: "PUBLIC KEY", Bytes: public})),
 			withHMAC(`{"alg":"HS256","kid":"rsa"}`, nil), signerOf("pinned", jwa.RS256(), private).mint(nil),
+			signerOf("1", jwa.RS256(), private).mint(nil), signer{jwa.ES512(), key.key}.mint(nil),
 		},
-		"signature is wrong": {newSigner("1").mint(nil), newSigner("").mint(nil), signerOf("1", jwa.RS256(), private).mint(nil), good[0] + "." + encode(admin) + "." + good[2]},
+		"signature is wrong": {newSigner("1").mint(nil), newSigner("").mint(nil), good[0] + "." + encode(admin) + "." + good[2]},
 		"not among":          {newSigner("2").mint(nil), forEncryption.mint(nil)},
 		"well-formed":        {key.sign([]byte("[]")), key.sign(append([]byte(`{"tidemark_role":"read",`), admin[1:]...)), key.sign([]byte(`{"sub":"\ud800"}`))},
 		"the limit":          {key.mint(claims{"padding": strings.Repeat("x", 20000)})},

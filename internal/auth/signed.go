@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/lestrrat-go/jwx/v3/jwa"
+	"github.com/lestrrat-go/jwx/v3/jwk"
 	"github.com/lestrrat-go/jwx/v3/jws"
 	"github.com/maypok86/otter/v2"
 
@@ -122,9 +123,7 @@ func (s *Signed) tryKeys(token []byte, id string, algorithm jwa.SignatureAlgorit
 		if own, _ := key.KeyID(); own != id && own != "" && id != "" {
 			continue
 		}
-		// The token chooses the algorithm, and must not get a public key taken for a shared secret.
-		own, named := key.Algorithm()
-		if named && own.String() != algorithm.String() || algorithm.IsSymmetric() != (key.KeyType() == jwa.OctetSeq()) {
+		if !suits(algorithm, key.Key) {
 			if refusal == errUnknownKey {
 				refusal = errWrongKeyType
 			}
@@ -136,6 +135,20 @@ func (s *Signed) tryKeys(token []byte, id string, algorithm jwa.SignatureAlgorit
 		refusal = errBadSignature
 	}
 	return nil, nil, refusal
+}
+
+var curveAlgorithms = map[jwa.EllipticCurveAlgorithm]jwa.SignatureAlgorithm{jwa.P256(): jwa.ES256(), jwa.P384(): jwa.ES384(), jwa.P521(): jwa.ES512()}
+
+// suits keeps a token, which chooses the algorithm, from getting a public key taken for a shared secret, or for one on another curve.
+func suits(algorithm jwa.SignatureAlgorithm, key jwk.Key) bool {
+	if own, named := key.Algorithm(); named && own.String() != algorithm.String() {
+		return false
+	}
+	if point, onCurve := key.(jwk.ECDSAPublicKey); onCurve {
+		curve, _ := point.Crv()
+		return curveAlgorithms[curve].String() == algorithm.String()
+	}
+	return algorithm.IsSymmetric() == (key.KeyType() == jwa.OctetSeq())
 }
 
 // isSigned reports whether a token has the form of a JWT, which no stored token has.
