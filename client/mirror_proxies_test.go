@@ -97,19 +97,21 @@ func TestAMirrorOutlastsAProxysRefusal(t *testing.T) {
 	awaitMirrored(t, m, "k=v")
 }
 
-func TestASnapshotThatAProxyHoldsBackIsAskedForOnceAndWithinTheTimeout(t *testing.T) {
+func TestASnapshotThatAProxyHoldsBackIsAskedForRarelyAndWithinTheTimeout(t *testing.T) {
 	t.Parallel()
 	n := testnode.New(t)
 	var asked atomic.Int32
 	g := newGate(t, n, "long-poll")
 	g.node.Store(new(router(t, func(_ http.ResponseWriter, r *http.Request) string {
-		if !r.URL.Query().Has("snapshot") {
+		if !r.URL.Query().Has("snapshot") || asked.Add(1) > 1 && r.URL.Query().Get("prefix") == "once/" {
 			return n.URL
 		}
-		asked.Add(1)
 		<-r.Context().Done()
 		return ""
 	})))
-	_, err := connect(t, client.Options{Timeout: 2 * time.Second}, g.url).Mirror(patient(t), "")
-	same(t, "the failure, and the snapshots asked for", fmt.Sprint(errors.Is(err, tidemark.ErrUnavailable), asked.Load()), "true 1")
+	c := connect(t, client.Options{Timeout: 4 * time.Second}, g.url)
+	mirror(t, c, "once/")
+	asked.Store(0)
+	_, err := c.Mirror(patient(t), "")
+	same(t, "it fails, having asked for few", fmt.Sprint(errors.Is(err, tidemark.ErrUnavailable), asked.Load() <= 4), "true true")
 }

@@ -37,12 +37,15 @@ func (c *Client) raceStreams(life context.Context, s *session, query url.Values)
 		opened *stream
 		err    error
 	}
-	for ended, sent, most := make(chan result), 0, mostRedials; ; sent++ {
-		if brief, hello := sent > 0 || s.polls != nil, connectTimeout; sent <= most {
-			if brief && query.Has("snapshot") {
-				// A proxy may hold the hello back until the snapshot is complete, and each try would load another.
-				hello, most = c.silence, sent
+	for ended, sent := make(chan result), 0; ; sent++ {
+		brief, hello, next := sent > 0 || s.polls != nil, connectTimeout, c.stagger()
+		if brief && query.Has("snapshot") {
+			// A proxy may hold the hello back until the snapshot is complete, and each try loads another.
+			if hello = c.silence; !query.Has("since") {
+				next = c.silence / 3
 			}
+		}
+		if sent <= mostRedials {
 			tries.Go(func() {
 				opened, err := s.openStream(ctx, life, query, brief, hello)
 				select {
@@ -57,7 +60,7 @@ func (c *Client) raceStreams(life context.Context, s *session, query url.Values)
 		select {
 		case first := <-ended:
 			return first.opened, first.err
-		case <-time.After(c.stagger()):
+		case <-time.After(next):
 		case <-ctx.Done():
 			return nil, context.Cause(ctx)
 		}

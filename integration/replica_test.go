@@ -112,7 +112,12 @@ func TestStreamGivesASnapshotAndThenChangesWithTheirValues(t *testing.T) {
 	}
 
 	narrow := b.As(a.NewToken(auth.Read, "exact"))
-	first := narrow.Subscribe("snapshot=true").Next()
+	plain := narrow.Subscribe("snapshot=true")
+	first := plain.Next()
+	for first.More {
+		next := plain.Next()
+		first.Objects, first.More = append(first.Objects, next.Objects...), next.More
+	}
 	equal(t, "a token's snapshot, without values", toJSON(first.Objects[1]),
 		fmt.Sprintf(`{"key":"exact/longer","tid":%d,"size":1,"content_type":"application/octet-stream"}`, first.Objects[1].TID))
 	equal(t, "its keys", len(first.Objects), 2)

@@ -2,8 +2,8 @@
 
 import { now } from "./waiting.js";
 
-/** A smaller difference between the two clocks may be only their rounding. */
-const leastJump = 5;
+/** A smaller difference between the two clocks may be only their rounding, which in some browsers is to 100 ms. */
+const leastJump = 200;
 
 let wall = Date.now();
 let reading = now();

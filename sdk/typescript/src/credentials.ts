@@ -1,6 +1,6 @@
 import { describe, hasCode, TidemarkError } from "./errors.js";
 import type { ConnectOptions } from "./options.js";
-import { abortable, Bell, ignore, now } from "./waiting.js";
+import { abortable, Bell, ignore, now, sleep } from "./waiting.js";
 
 interface Asked {
   readonly token: Promise<string>;
@@ -31,9 +31,12 @@ export class Credentials {
   }
 
   /** Tells whether a token that lasts longer than this one came before its end. Requests use the old one meanwhile. */
-  async outlast(token: string, signal: AbortSignal): Promise<boolean> {
+  async outlast(token: string, signal: AbortSignal, due: boolean): Promise<boolean> {
     const [source, ends] = [this.#source, expiry(token)];
     if (typeof source !== "function" || ends === Infinity) return false;
+    // Any refused request brings a newer token, which is no reason to leave one that has long to go. A timer does not count a machine's sleep.
+    for (const from = due ? 0 : renewal(ends); Date.now() < from && !signal.aborted; )
+      await sleep(Math.min(from - Date.now(), 10_000), signal);
     for (let held = this.#asked; held && Date.now() < ends && !signal.aborted; held = this.#asked) {
       if (held.ends > ends) return true;
       if (Date.now() >= held.renews) void this.#renew(source, held);
@@ -66,7 +69,7 @@ export class Credentials {
 
   /** A function that fails, or gives the same token again, is asked again nearer the end. */
   async #renew(source: () => string | Promise<string>, held: Asked): Promise<void> {
-    held.renews = renewal(held.ends);
+    held.renews = held.ends > 0 ? renewal(held.ends) : Date.now() + 1000;
     const next = this.#ask(source);
     await next.token.catch(ignore);
     if (this.#asked === held && next.ends > held.ends) this.#asked = next;
@@ -89,7 +92,8 @@ export class Credentials {
           return token.trim();
         },
         (cause: unknown) => {
-          asked.expires = 0;
+          [asked.expires, asked.renews] = [0, Date.now()];
+          this.#bell.ring();
           throw new TidemarkError("unavailable", `the token function failed: ${describe(cause)}`, { cause });
         },
       ),

@@ -62,6 +62,9 @@ export class NoReply extends TidemarkError {
   }
 }
 
+/** A refusal by a proxy, which says nothing of what a node thinks of the token. */
+export class ProxyRefusal extends TidemarkError {}
+
 /** The failure of a read that a restore or a failover has overtaken. */
 export class Voided extends TidemarkError {
   constructor() {

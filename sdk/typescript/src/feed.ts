@@ -1,6 +1,6 @@
 import { clock, roughClock } from "./clock.js";
 import { dial, type Network, type Preference } from "./dial.js";
-import { describe, hasCode, isRefusal, NoReply, TidemarkError } from "./errors.js";
+import { describe, hasCode, isRefusal, NoReply, ProxyRefusal, TidemarkError } from "./errors.js";
 import { begin, checkFresh, finish, type Query } from "./http.js";
 import type { Stream } from "./stream.js";
 import { replayOf, uniqueWait } from "./transports.js";
@@ -216,7 +216,7 @@ export class Feed {
   async #renew(stream: Stream): Promise<void> {
     const { signal } = stream.life;
     const { credentials, patience } = this.#network;
-    for (let tries = 0; tries < 3 && (await credentials.outlast(stream.token, signal)); tries++) {
+    for (let tries = 0; tries < 3 && (await credentials.outlast(stream.token, signal, tries > 0)); tries++) {
       const [from, covered] = [this.position, this.#subscriber.checkpoint?.()];
       const holding = new Scope(signal);
       this.#hold = sleep(patience, holding.signal);
@@ -225,7 +225,7 @@ export class Feed {
         const successor = await dial(this.#network, this.#query(), preference, this.life.signal, signal);
         if (!signal.aborted && from?.tid === this.position?.tid) {
           const { store_id, prefix, last_tid } = successor.hello;
-          const seamless = store_id === stream.hello.store_id && prefix === stream.hello.prefix && last_tid >= this.cursor;
+          const seamless = this.current && store_id === stream.hello.store_id && prefix === stream.hello.prefix && last_tid >= this.cursor;
           this.#successor = { stream: successor, from, covered, seamless };
           return stream.life.end(new NoReply("the stream's token has been replaced"));
         }
@@ -348,7 +348,8 @@ export class Feed {
   #dialFailed(error: unknown): void {
     const { credentials, timeout } = this.#network;
     this.failure = error;
-    this.#refusedSince = isRefusal(error) ? (this.#refusedSince ?? now()) : undefined;
+    const passing = error instanceof ProxyRefusal && error.code !== "too_large";
+    this.#refusedSince = isRefusal(error) && !passing ? (this.#refusedSince ?? now()) : undefined;
     // A function may renew late. A token that is valid but too narrow is less likely to change, and a sync waits for the verdict.
     let grace = 0;
     if (credentials.renewable && hasCode(error, "unauthorized")) grace = Math.max(timeout, 5000);

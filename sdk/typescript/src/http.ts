@@ -1,4 +1,4 @@
-import { describe, type ErrorCode, fromProblem, NoReply, TidemarkError } from "./errors.js";
+import { describe, type ErrorCode, fromProblem, NoReply, ProxyRefusal, TidemarkError } from "./errors.js";
 import { checkUnicode } from "./keys.js";
 import type { Problem } from "./wire.js";
 
@@ -118,7 +118,7 @@ export function problemOf({ response, body }: Reply): TidemarkError {
     if ("code" in problem) return fromProblem(problem as Problem);
   }
   const code = refusedUnsent[response.status];
-  return code ? new TidemarkError(code, `a proxy in front of the server refused the request with ${response.status}`) : foreign(response);
+  return code ? new ProxyRefusal(code, `a proxy in front of the server refused the request with ${response.status}`) : foreign(response);
 }
 
 /** The error for a reply that no node would have given to the request. */

@@ -35,7 +35,7 @@ export async function control(path) {
 
 /**
  * Starts a proxy to a node, which serves it under /tm. Its fields make it misbehave:
- * `down` refuses everything, `hung` answers nothing, `sockets: false` refuses websockets, `buffers` passes on only whole replies,
+ * `down` refuses everything, with a status if it is one, `hung` answers nothing, `sockets: false` refuses websockets, `buffers` passes on only whole replies,
  * `rewrite` changes a request, and `meddle` a whole reply, which it may also lose by returning false.
  */
 export async function proxy(t, node = stores.first, faults = {}) {
@@ -45,6 +45,7 @@ export async function proxy(t, node = stores.first, faults = {}) {
   const p = {
     sockets: true,
     requests: [],
+    refused: 0,
     ...faults,
     cut() {
       for (const connection of connections) connection.destroy();
@@ -60,7 +61,8 @@ export async function proxy(t, node = stores.first, faults = {}) {
   };
   const server = http.createServer((request, response) => {
     if (p.hung) return;
-    if (p.down) return response.writeHead(502, { "Content-Type": "text/html" }).end("<h1>Bad gateway</h1>");
+    if (p.down) p.refused++;
+    if (p.down) return response.writeHead(p.down === true ? 502 : p.down, { "Content-Type": "text/html" }).end("<h1>Bad gateway</h1>");
     const sent = { hostname, port, method: request.method, path: request.url.slice(3), headers: request.headers, agent: false };
     p.requests.push(sent.path);
     p.rewrite?.(sent);

@@ -36,6 +36,19 @@ describe("with faults", { concurrency: 4 }, () => {
     await assert.rejects(db.sync(), { code: "unavailable" });
   });
 
+  test("a mirror outlasts a proxy's own refusal", async (t) => {
+    const p = await proxy(t);
+    const db = await open(t, { servers: [p.url] });
+    const mirror = await db.mirror("refused/");
+    p.down = 403;
+    p.cut();
+    await eventually(() => p.refused > 5 || mirror.error);
+    p.down = false;
+    await (await open(t)).put("refused/a", "1");
+    await eventually(() => mirror.has("refused/a") || mirror.error);
+    assert.equal(mirror.error, undefined);
+  });
+
   test("own writes are read while the stream is held back", async (t) => {
     const p = await proxy(t);
     const db = await open(t, { servers: [p.url] });

@@ -51,6 +51,39 @@ describe("when a token expires", { concurrency: true }, () => {
     });
   }
 
+  test("streams keep their token until then, whatever newer ones there are", async (t) => {
+    const p = await proxy(t, stores.guarded, transports.events);
+    let seconds = 900;
+    const db = await openWith(t, () => sign(seconds++, "kept/").token, { servers: [p.url], timeout: 8000 });
+    await db.mirror("kept/");
+    p.requests.length = 0;
+    for (let i = 0; i < 5; i++) await assert.rejects(db.load("other"), { code: "forbidden" });
+    assert.deepEqual(
+      p.requests.filter((path) => path.includes("/stream")),
+      [],
+    );
+  });
+
+  test("a function that has failed once is still asked in time", async (t) => {
+    const first = sign(6, "once/");
+    const answers = [() => first.token];
+    const db = await openWith(t, () => answers.shift()?.() ?? sign(900, "once/").token, { timeout: 8000 });
+    const mirror = await db.mirror("once/");
+    let stale = false;
+    mirror.subscribe(() => {
+      stale ||= mirror.stale;
+    });
+    const caller = new AbortController();
+    const load = db.load("other", { signal: caller.signal }).catch(() => {});
+    answers[0] = () => {
+      caller.abort();
+      return Promise.reject(new Error("down"));
+    };
+    await load;
+    await eventually(() => Date.now() > first.ends + 300);
+    assert.equal(stale, false);
+  });
+
   test("a string ends its mirrors, and calls fail at once", async (t) => {
     const db = await openWith(t, sign(3).token, { timeout: 600_000 });
     const mirror = await db.mirror("string/");
