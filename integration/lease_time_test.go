@@ -69,11 +69,15 @@ func TestDeadHoldersLeaseEndsThoughNodesKeepRestarting(t *testing.T) {
 	t.Parallel()
 	n := testnode.New(t)
 	putUnder(n.Client, "k", grant(n.Client, "2s")).Want(201)
+	gone := func() bool { return n.Get("/v1/objects/k").Status == 404 }
+	clock := func() int64 { return pgtest.Value[int64](t, n.Database, "SELECT at FROM lease_clock") }
 	testnode.Eventually(t, "the key is deleted", func() bool {
 		n.Stop()
 		n = testnode.Start(t, n.Database)
-		awaitTurns(t, n.Database, 1)
-		return n.Get("/v1/objects/k").Status == 404
+		// The clock rests once the last lease has ended.
+		was := clock()
+		testnode.Eventually(t, "the lease clock moves", func() bool { return clock() != was || gone() })
+		return gone()
 	})
 }
 
