@@ -133,7 +133,7 @@ func (c *Client) take(ctx context.Context, step *dialing, from opening) {
 		e.web.CloseIdleConnections()
 		return
 	}
-	s := &session{endpoint: *e, stream: opened, opening: from, heeded: heeded, suspected: make(chan struct{}, 1), wanted: make(signal, 1)}
+	s := &session{endpoint: *e, stream: opened, opening: from, heeded: heeded, suspected: make(signal, 1), wanted: make(signal, 1)}
 	s.confirmed.raise(from.at)
 	if name := s.hello.Name; name != c.options.Storage {
 		s.close()

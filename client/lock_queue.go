@@ -47,7 +47,7 @@ type queue struct {
 	// Client.mu guards news, which are the changes not yet applied, and whole, which tells that none since the listing is missing.
 	news  []tidemark.Transaction
 	whole bool
-	heard chan struct{}
+	heard signal
 
 	// asOf is how far the copy has come, and expected a commit of its owner's that it has yet to show.
 	asOf, expected tidemark.TID
@@ -61,7 +61,7 @@ type queue struct {
 }
 
 func (c *Client) followQueue(key tidemark.Key) *queue {
-	q := &queue{client: c, key: key, heard: make(chan struct{}, 1)}
+	q := &queue{client: c, key: key, heard: make(signal, 1)}
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.queues[key] = append(c.queues[key], q)
@@ -99,7 +99,7 @@ func (all queues) hear(transactions []tidemark.Transaction) {
 				if q.whole = q.whole && len(q.news) < mostNews; q.whole && (len(q.news) == 0 || q.news[len(q.news)-1].TID != t.TID) {
 					q.news = append(q.news, t)
 				}
-				q.wake()
+				q.heard.raise()
 			}
 		}
 	}
@@ -110,15 +110,8 @@ func (all queues) interrupt() {
 	for _, some := range all {
 		for _, q := range some {
 			q.whole = false
-			q.wake()
+			q.heard.raise()
 		}
-	}
-}
-
-func (q *queue) wake() {
-	select {
-	case q.heard <- struct{}{}:
-	default:
 	}
 }
 

@@ -78,7 +78,7 @@ func (c *Client) Mirror(ctx context.Context, prefix string) (*Mirror, error) {
 func (m *Mirror) Get(key tidemark.Key) (o Object, found bool) {
 	m.mu.RLock()
 	r := m.table.rows[key]
-	o.Key, o.AsOf, o.Stale = key, m.cursor, m.stale || m.client.overdue(m.confirmed)
+	o.Key, o.AsOf, o.Stale = key, m.cursor, m.isStale()
 	m.mu.RUnlock()
 	if r != nil {
 		r.describe(&o)

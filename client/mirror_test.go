@@ -125,6 +125,17 @@ func (l *gatedLines) Read(p []byte) (_ int, err error) {
 	return n, nil
 }
 
+// cutAt cuts a mirror's events before each line of a kind, and counts those.
+func (g *gate) cutAt(cuts *atomic.Int32, matches func(line string) bool) {
+	g.onLine.Store(new(func(line string) error {
+		if matches(line) {
+			cuts.Add(1)
+			return io.ErrUnexpectedEOF
+		}
+		return nil
+	}))
+}
+
 // during runs fn while the mirror is cut off.
 func (g *gate) during(t *testing.T, m *client.Mirror, fn func()) {
 	g.link.Set(testproxy.Refuse)
@@ -301,13 +312,7 @@ func TestStreamThatBreaksInASnapshotLeavesTheOldStateWhole(t *testing.T) {
 			n.Put(fmt.Sprint("m/", i), strings.Repeat("x", 20<<10))
 		}
 		packAll(n)
-		g.onLine.Store(new(func(line string) error {
-			if strings.Contains(line, `"more":false`) {
-				cuts.Add(1)
-				return io.ErrUnexpectedEOF
-			}
-			return nil
-		}))
+		g.cutAt(&cuts, func(line string) bool { return strings.Contains(line, `"more":false`) })
 	})
 	testnode.Eventually(t, "snapshots have been cut", func() bool { return cuts.Load() >= 2 })
 	same(t, "meanwhile", mirrored(m), "m/0=old (stale)")
@@ -353,13 +358,7 @@ func TestMirrorShowsNoStateWhoseValueWasErased(t *testing.T) {
 		n.Put("k", "secret")
 		n.Put("k", strings.Repeat("x", 40<<10))
 		n.Post("/v1/erase", `{"key":"k"}`).Want(200)
-		g.onLine.Store(new(func(line string) error {
-			if len(line) > 40<<10 {
-				cuts.Add(1)
-				return io.ErrUnexpectedEOF
-			}
-			return nil
-		}))
+		g.cutAt(&cuts, func(line string) bool { return len(line) > 40<<10 })
 	})
 	testnode.Eventually(t, "the later change has been lost", func() bool { return cuts.Load() >= 2 })
 	same(t, "meanwhile", mirrored(m), "k=old (stale)")

@@ -8,10 +8,7 @@ import (
 
 // suspect has the stream examined, since a call has met silence and heartbeats take long to be missed.
 func (s *session) suspect() {
-	select {
-	case s.suspected <- struct{}{}:
-	default:
-	}
+	s.suspected.raise()
 }
 
 func (c *Client) oversee(s *session) {

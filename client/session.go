@@ -26,7 +26,7 @@ type session struct {
 	confirmed moment
 	wanted    signal
 	// suspected asks for the stream to be examined, which may find a successor.
-	suspected chan struct{}
+	suspected signal
 	successor atomic.Pointer[session]
 	// answered is when a request last succeeded, and probing tells that one is under way only to find out.
 	answered moment
